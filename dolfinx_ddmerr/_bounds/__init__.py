@@ -1,0 +1,1 @@
+"""From displacements and admissible stresses to bounds. docs/theory.md has the proofs."""

@@ -1,0 +1,31 @@
+"""The hypotheses on the data that can only be judged beside the bound."""
+
+from .._model.loading import Loading
+
+_VISIBLE = 1e-3  # the share of the bound from which an error of quadrature matters
+
+
+def data_caveats(loading: Loading, bound: float, norm: float) -> tuple[str, ...]:
+    """Why the data may not be what our quadrature saw of them. Collective.
+
+    Args:
+        loading: The problem.
+        bound: The bound on the error of a solution.
+        norm: The energy norm of that solution. Loads that are off by some share move it by about
+            that share.
+    """
+    caveats = []
+    for datum in (loading.structure.law.H, loading.s0, *loading.sources):
+        if datum.jumps_inside_cells:
+            caveats.append(
+                f"The {datum.name} has a conditional that switches inside cells, where quadrature "
+                "cannot follow it. Align the mesh with the switch, or put the data in a DG Function."
+            )
+        elif datum in loading.sources and datum.is_unresolved(
+            _VISIBLE * bound / (norm + bound or 1)
+        ):
+            caveats.append(
+                f"The {datum.name} varies too sharply inside the cells for quadrature. Refine the "
+                "mesh there, or put the data in a DG Function."
+            )
+    return tuple(caveats)

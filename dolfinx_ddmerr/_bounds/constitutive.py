@@ -1,0 +1,86 @@
+"""The error in constitutive relation, cell by cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._batched import apply
+from .._equilibration.stress import LiftedStress, mismatches, rule_degree
+from .._parallel import total
+
+type Pair = tuple[LiftedStress, np.ndarray]  # a recovered stress and a cell field
+
+_FINER = (2, 4, 8, 12)  # degrees to add to the rule when the integrand is not a polynomial
+_SETTLED, _VISIBLE = 1e-7, 1e-4  # relative changes from one such rule to the next
+
+
+@dataclass(frozen=True)
+class ConstitutiveErrors:
+    """The errors of some pairs, and of their linear combinations."""
+
+    stress: np.ndarray  # (pairs, pairs, cells): products of the differences in stress
+    spring: np.ndarray  # (pairs, pairs, cells): likewise in the springs' forces
+    oscillation: np.ndarray  # (pairs, cells)
+    caveats: tuple[str, ...]
+
+    def squares(self, *weights: float) -> np.ndarray:
+        """On each cell, the squared bound for the residual of this combination of the pairs."""
+        stress, spring = (
+            np.maximum(np.einsum("i,j,ijc->c", weights, weights, products), 0)
+            for products in (self.stress, self.spring)
+        )
+        return (np.sqrt(stress) + np.abs(weights) @ self.oscillation) ** 2 + spring
+
+
+def constitutive_errors(pairs: Sequence[Pair]) -> ConstitutiveErrors:
+    """Collective."""
+    loadings = [stress.forces.loading for stress, _ in pairs]
+    structure = loadings[0].structure
+    degree, caveats = rule_degree([stress for stress, _ in pairs]), ()
+    products = _products(pairs, degree)
+    if structure.cells.affine and not (
+        structure.law.is_cellwise_constant and all(x.s0.is_polynomial for x in loadings)
+    ):
+        products, caveats = _settle(pairs, degree, products)
+    spring = np.zeros(products.shape)
+    if structure.has_springs:
+        stretches = [stress.u - u for stress, u in pairs]
+        spring[:] = [[structure.spring_energy(u, v) for u in stretches] for v in stretches]
+    oscillation = np.array([stress.oscillation for stress, _ in pairs])
+    return ConstitutiveErrors(products, spring, oscillation, caveats)
+
+
+def _products(pairs: Sequence[Pair], degree: int) -> np.ndarray:
+    stress = pairs[0][0]
+    weights = stress.rule(degree)[1]
+    products = np.empty((len(pairs), len(pairs), stress.u.shape[-1]))
+    for cells, _, compliance, differences in mismatches(pairs, degree):
+        for i, difference in enumerate(differences):
+            strain = apply(compliance, difference)
+            for j, other in enumerate(differences[: i + 1]):
+                products[[i, j], [j, i], cells] = weights @ np.einsum("sqc,sqc->qc", strain, other)
+    return products
+
+
+def _settle(
+    pairs: Sequence[Pair], degree: int, products: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Refine the rule until the integrals no longer change. Collective."""
+    comm = pairs[0][0].forces.loading.structure.cells.comm
+    floors = [(1e-11 * stress.forces.magnitude) ** 2 for stress, _ in pairs]
+    for extra in _FINER:
+        coarse, products = products, _products(pairs, degree + extra)
+        change = max(
+            total(comm, np.abs(products[i, i] - coarse[i, i]))
+            / (total(comm, products[i, i]) + floor or 1)
+            for i, floor in enumerate(floors)
+        )
+        if change <= _SETTLED:
+            break
+    if change <= _VISIBLE:
+        return products, ()
+    return products, (
+        "The material law or the prestress varies too sharply inside the cells for quadrature. "
+        "Refine the mesh there, or put the data in a DG Function.",
+    )

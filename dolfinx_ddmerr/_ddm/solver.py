@@ -1,0 +1,94 @@
+"""Joins subdomains, method and Krylov loop, and turns their vectors into cell fields."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from .._model.loading import Loading
+from .._model.structure import Structure
+from .._parallel import total
+from .bdd import Bdd
+from .direct import Direct
+from .feti import Feti
+from .krylov import Krylov, Stop
+from .local import Subdomains
+from .method import Iterate, Method, Problem
+from .petsc import Options
+from .tearing import Tearing
+
+METHODS = ("tfeti", "feti", "bdd")
+MAX_IT = 2000
+
+
+class Solver:
+    """Solves K u = f for any number of right-hand sides. All methods are collective."""
+
+    def __init__(
+        self, structure: Structure, a: ufl.Form, tearing: Tearing, name: str, options: Options
+    ):
+        """`a` is the structure's form, with any quadrature."""
+        self.structure, self.tearing, self._a, self._name = structure, tearing, a, name
+        self._options = options
+        self.subdomains = Subdomains(tearing, a, structure.fixed, options)
+        self._interface = self.subdomains.interface
+
+    @cached_property
+    def method(self) -> Method:
+        """Nothing is factorised until this is asked for."""
+        method = (
+            Bdd(self.structure, self.subdomains)
+            if self._name == "bdd"
+            else Feti(self.structure, self.subdomains, total=self._name == "tfeti")
+        )
+        if self.structure.domain.may_underintegrate(self._a) and not all(
+            self._interface.comm.allgather(method.neumann.is_regular(self.subdomains.K))
+        ):
+            return Direct(self.subdomains)
+        return method
+
+    def with_form(self, a: ufl.Form) -> "Solver":
+        return Solver(self.structure, a, self.tearing, "tfeti", self._options)
+
+    def problem(self, loading: Loading) -> Problem:
+        return Problem(self.tearing.load(loading.form), self._on_supports(loading.values))
+
+    def problem_of(self, forces: np.ndarray) -> Problem:
+        """For a node field of forces, with the supports at zero."""
+        load = self.tearing.copies(forces)
+        load[self._interface.dofs] *= self._interface.weights
+        return Problem(load, np.zeros(len(self._interface.dofs)))
+
+    def residual(self, loading: Loading, u: np.ndarray) -> np.ndarray:
+        """f - K u, from node field to node field."""
+        internal = self.subdomains.K @ self.tearing.copies(u)
+        return self.tearing.assemble(self.tearing.load(loading.form) - internal)
+
+    def solve(self, problem: Problem, stop: Stop, krylov: Krylov | None = None) -> Iterate:
+        krylov = krylov or Krylov(self._interface.comm, MAX_IT)
+        return krylov.solve(self.method, problem, self.subdomains.diagonal, stop)
+
+    def u_D(self, iterate: Iterate) -> np.ndarray:
+        """The torn vector, continuous and supported to the last bit."""
+        u, dofs = iterate.u_N - iterate.gap, self._interface.dofs
+        u[dofs] = self._interface.average(u[dofs]) + iterate.problem.values
+        return u
+
+    def norm(self, iterate: Iterate) -> float:
+        """The energy norm of u_D. It is in equilibrium inside the subdomains, which is cheap."""
+        u, dofs = iterate.u_N - iterate.gap, self._interface.dofs
+        forces = iterate.problem.load.copy()
+        forces[dofs] = self.subdomains.reactions(u)
+        return max(total(self._interface.comm, forces @ u), 0) ** 0.5
+
+    def reactions(self, problem: Problem, u: np.ndarray) -> np.ndarray:
+        """The cell field of the forces between subdomains, shared evenly by a node's cells."""
+        interface, tearing = self._interface, self.tearing
+        forces = (
+            self.subdomains.reactions(u) - problem.load[interface.dofs]
+        ) * ~interface.supported
+        cells_at_node = np.bincount(tearing.nodes.ravel())[tearing.nodes]
+        return tearing.cell_field(self.subdomains.spread(forces)) / cells_at_node
+
+    def _on_supports(self, values: np.ndarray) -> np.ndarray:
+        return self.tearing.copies(values)[self._interface.dofs] * self._interface.supported

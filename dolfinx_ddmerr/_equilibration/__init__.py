@@ -1,0 +1,1 @@
+"""From a displacement in finite element equilibrium to a stress in exact equilibrium."""

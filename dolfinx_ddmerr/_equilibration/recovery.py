@@ -1,0 +1,79 @@
+"""The steps from nodal forces to a stress, and the checks that it is admissible."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._batched import chunks
+from .forces import Forces
+from .lifting import lifting_for
+from .refined import RefinedStress
+from .sharpening import sharpen
+from .stress import LiftedStress
+from .tractions import Skeleton, equilibrate
+
+ROUNDING = 1e-11  # forces below this share of `Forces.magnitude` are accumulated rounding errors
+
+_REFINED = (
+    "The refined local problems underestimate the energy of each cell. Use "
+    "Estimator(local='equilibrated') for a guarantee."
+)
+_POINT_FORCE = (
+    "A point support, or one on an edge, carries a force, or cells that touch only at a point or "
+    "an edge pass one on. The exact solution then has infinite energy, and no bound exists. Spread "
+    "the support or the joint over facets."
+)
+_UNBALANCED = (
+    "The tractions could not be made to balance every cell to rounding. Use exact subdomain "
+    "solvers, and look for extreme contrasts or badly shaped cells."
+)
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """A recovered stress, and the reasons why it may prove nothing."""
+
+    stress: LiftedStress
+    point_force: float  # in the energy norm of a single cell; 0 if there is none
+    caveats: tuple[str, ...]
+
+
+def recover(skeleton: Skeleton, forces: Forces, sharpened: bool, refined: bool) -> Recovery:
+    """Collective."""
+    structure = skeleton.structure
+    tractions, left = equilibrate(skeleton, forces)
+    left_size = forces.size_of(left)
+    del left
+    lifting = lifting_for(
+        structure.cells.shape, structure.kinematics, forces.loads.degree, forces.flux_degree
+    )
+    bubbles = np.zeros((lifting.bubbles, structure.cells.count))
+    stress = LiftedStress(forces, lifting, tractions, bubbles)
+    if sharpened:
+        stress = sharpen(skeleton, stress, 1e-15 * forces.magnitude)
+    if refined:
+        stress = RefinedStress(forces, lifting, stress.tractions, stress.bubbles)
+
+    caveats, point_force = structure.caveats + ((_REFINED,) if refined else ()), 0.0
+    if left_size > ROUNDING >= forces.size_of_defect():
+        caveats, point_force = (*caveats, _POINT_FORCE), left_size * forces.magnitude
+    elif not max(left_size, forces.size_of(_imbalance(stress))) <= ROUNDING:
+        caveats = (*caveats, _UNBALANCED)
+    return Recovery(stress, point_force, caveats)
+
+
+def _imbalance(stress: LiftedStress) -> np.ndarray:
+    """The resultant of the tractions and the load on each cell: (motions, cells)."""
+    structure = stress.forces.loading.structure
+    cells, kinematics = structure.cells, structure.kinematics
+    incidence = np.eye(cells.shape.size)[cells.shape.facet_nodes.ravel()].T
+    result = np.empty((kinematics.motions, cells.count))
+    for some in chunks(cells.count, cells.components * incidence.shape[1]):
+        forces = incidence @ stress.tractions[..., some] + stress.forces.loads.body[..., some]
+        x = cells.points.take(cells.nodes[:, some], axis=1)
+        x -= x[:, :1].copy()
+        x /= np.abs(x).max(axis=(0, 1))
+        result[: cells.components, some] = forces.sum(axis=1)
+        for k, (i, j) in enumerate(kinematics.rotations, cells.components):
+            result[k, some] = (x[i] * forces[j] - x[j] * forces[i]).sum(axis=0)
+    return result

@@ -1,0 +1,75 @@
+"""How the cells meet. A *side* is a facet as one cell sees it: (facet of the cell, cell)."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._batched import sum_by
+from .._errors import refuse_if
+from .._parallel import Sharing, global_indices
+from .cells import Cells
+
+
+class Entities:
+    """The mesh entities of one dimension that the owned cells touch, in DOLFINx's order."""
+
+    def __init__(self, cells: Cells, dim: int, per_cell: int):
+        """Collective."""
+        topology = cells.mesh.topology
+        topology.create_entities(dim)
+        topology.create_connectivity(cells.dim, dim)
+        links = topology.connectivity(cells.dim, dim).array.reshape(-1, per_cell)[: cells.count]
+        self.index_map = topology.index_map(dim)
+        self.count: int = self.index_map.size_local + self.index_map.num_ghosts
+        self.of_cell = np.array(links.T, order="C")  # (entities of a cell, cells)
+        self.sharing = Sharing(cells.comm, self.index_map, np.arange(self.count))
+
+    @property
+    def global_indices(self) -> np.ndarray:
+        return global_indices(self.index_map)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Sum (..., entities of a cell, cells) on each entity, over all ranks. Collective."""
+        return self.sharing.sum(sum_by(self.of_cell, values, self.count))
+
+
+class Facets(Entities):
+    """The facets, with the cells on either side."""
+
+    def __init__(self, cells: Cells):
+        """Collective."""
+        super().__init__(cells, cells.dim - 1, len(cells.shape.facet_vertices))
+        self._cell_count = cells.count
+        first = cells.mesh.topology.index_map(cells.dim).local_range[0]
+        own = np.arange(first, first + cells.count, dtype=float)
+        sides = self.sum(np.ones(self.of_cell.shape))
+        refuse_if(
+            cells.comm,
+            (sides > 2).any(),
+            "Some facets belong to more than two cells. Repair the mesh.",
+        )
+        other = self.sum(np.broadcast_to(own, self.of_cell.shape)).take(self.of_cell) - own
+        # All of these are (facets of a cell, cells). Each facet has exactly one leading side.
+        self.exterior = (sides == 1).take(self.of_cell)
+        self.leading = self.exterior | (own < other)
+        other -= first
+        self.remote = ~self.exterior & ((other < 0) | (other >= cells.count))
+        self.neighbour = np.where(  # the cell itself, where the other one is not ours
+            self.exterior | self.remote, np.arange(cells.count), other
+        ).astype(np.int32)
+
+    def connected(self, parts: np.ndarray | None = None) -> tuple[int, np.ndarray]:
+        """The count and labels of the facet-connected pieces of this rank's `parts`."""
+        count, links = self._cell_count, self.neighbour
+        if parts is not None:
+            links = np.where(parts.take(links) == parts, links, np.arange(count, dtype=np.int32))
+        rows = np.arange(count + 1, dtype=np.int32) * len(links)
+        graph = sparse.csr_array((np.ones(links.size), links.T.ravel(), rows), (count, count))
+        return connected_components(graph, directed=False)
+
+    def across(self, labels: np.ndarray) -> np.ndarray:
+        """(2, sides): the labels of our cell and the other rank's at `remote` sides. Collective."""
+        facets, own = self.of_cell[self.remote], labels[np.nonzero(self.remote)[1]]
+        sums = np.zeros(self.count, np.int64)
+        sums[facets] = own
+        return np.array([own, self.sharing.sum(sums)[facets] - own])

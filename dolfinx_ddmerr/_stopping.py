@@ -1,0 +1,49 @@
+"""When more iterations are useless."""
+
+from ._state import State
+
+
+class AdaptedStop:
+    """The paper's Algorithm 3: stop once the algebraic error is `alpha` times below the mesh's.
+
+    The discretization error is looked at again only when the algebraic one has fallen `beta` times
+    further than its last value asks. Until then a cheap guess stands in for it, so that most
+    solves need a single bound.
+    """
+
+    def __init__(self, alpha: float, beta: float):
+        self._alpha, self._beta = alpha, beta
+        self._threshold, self._certified = float("inf"), False
+
+    def __call__(self, state: State) -> bool:
+        """Collective."""
+        if state.algebraic > self._threshold:
+            return False
+        if not self._certified and not self._is_below(
+            state, state._certifier.guess(state._iterate)
+        ):
+            return False
+        self._certified = True
+        if not self._is_below(state, state.estimate().discretization):
+            return False
+        # A pin whose force could be the solver's error may turn out to carry none.
+        force = state._certified[1].point_force
+        self._threshold = 1e-6 * state.algebraic
+        return not 0 < force <= self._alpha * state.algebraic
+
+    def _is_below(self, state: State, discretization: float) -> bool:
+        self._threshold = discretization / (self._alpha * self._beta)
+        return state.algebraic <= discretization / self._alpha
+
+
+class RelativeStop:
+    """The classical rule: the algebraic error is below `rtol` times the solution's energy norm."""
+
+    def __init__(self, rtol: float):
+        self._rtol = rtol
+
+    def __call__(self, state: State) -> bool:
+        """Collective."""
+        # Far from convergence the norm of u_D may be mostly error.
+        norm = state._certifier.solver.norm(state._iterate) - state.algebraic
+        return state.algebraic <= self._rtol * norm
