@@ -10,7 +10,7 @@ from ._ddm.method import Iterate
 from ._ddm.solver import Solver
 from ._equilibration.forces import Forces, Statics
 from ._equilibration.recovery import ROUNDING, Recovery, recover
-from ._equilibration.tractions import Skeleton, roughness
+from ._equilibration.tractions import Equilibrator
 from ._model import forms
 from ._model.loading import Loading
 from ._parallel import total
@@ -25,9 +25,9 @@ class Toolkit:
         self.solver, self.structure = solver, solver.structure
 
     @cached_property
-    def skeleton(self) -> Skeleton:
+    def equilibrator(self) -> Equilibrator:
         """Collective."""
-        return Skeleton(self.structure)
+        return Equilibrator(self.structure)
 
     @cached_property
     def exact_solver(self) -> Solver:
@@ -49,7 +49,7 @@ class Certifier:
         """A rough discretization error, at a small share of the price of a bound."""
         u = self.solver.tearing.cell_field(iterate.u_N)
         flux, surface = self.statics.flux(u), self.loading.surface.forces(u)
-        return roughness(self.toolkit.skeleton, flux, self.statics.flux_degree, surface)
+        return self.toolkit.equilibrator.roughness(flux, self.statics.flux_degree, surface)
 
     def fields(self, iterate: Iterate) -> tuple[np.ndarray, np.ndarray]:
         """The cell fields u_D and u_N, with u_D orthogonal to the free motions."""
@@ -72,7 +72,7 @@ class Certifier:
         forces = self._balance(field.u_N, 0.1 * field.algebraic)
         estimator = self.estimator
         return recover(
-            self.toolkit.skeleton, forces, estimator.sharpen, estimator.local == "refined"
+            self.toolkit.equilibrator, forces, estimator.sharpen, estimator.local == "refined"
         )
 
     def estimate(self, field: Approximation, recovery: Recovery) -> ErrorEstimate:

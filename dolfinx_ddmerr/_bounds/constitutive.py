@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._batched import apply
-from .._equilibration.stress import LiftedStress, mismatches, rule_degree
+from .._equilibration.stress import EnrichedStress, Pair, mismatches, rule_degree
 from .._parallel import total
-
-type Pair = tuple[LiftedStress, np.ndarray]  # a recovered stress and a cell field
 
 _FINER = (2, 4, 8, 12)  # degrees to add to the rule when the integrand is not a polynomial
 _SETTLED, _VISIBLE = 1e-7, 1e-4  # relative changes from one such rule to the next
@@ -37,12 +35,12 @@ def constitutive_errors(pairs: Sequence[Pair]) -> ConstitutiveErrors:
     """Collective."""
     loadings = [stress.forces.loading for stress, _ in pairs]
     structure = loadings[0].structure
-    degree, caveats = rule_degree([stress for stress, _ in pairs]), ()
-    products = _products(pairs, degree)
+    products = _products(pairs, 0)
+    caveats: tuple[str, ...] = ()
     if structure.cells.affine and not (
         structure.law.is_cellwise_constant and all(x.s0.is_polynomial for x in loadings)
     ):
-        products, caveats = _settle(pairs, degree, products)
+        products, caveats = _settle(pairs, products)
     spring = np.zeros(products.shape)
     if structure.has_springs:
         stretches = [stress.u - u for stress, u in pairs]
@@ -51,11 +49,22 @@ def constitutive_errors(pairs: Sequence[Pair]) -> ConstitutiveErrors:
     return ConstitutiveErrors(products, spring, oscillation, caveats)
 
 
-def _products(pairs: Sequence[Pair], degree: int) -> np.ndarray:
-    stress = pairs[0][0]
+def _products(pairs: Sequence[Pair], extra: int) -> np.ndarray:
+    """Only the zones of enrichment need the finer rule that goes with it. Collective."""
+    enriched = {id(stress): stress for stress, _ in pairs if isinstance(stress, EnrichedStress)}
+    plain = {key: stress.plain for key, stress in enriched.items()}
+    products = _integrate([(plain.get(id(stress), stress), u) for stress, u in pairs], extra, None)
+    if enriched:
+        zone = np.unique(np.concatenate([stress.zone for stress in enriched.values()]))
+        products[..., zone] = _integrate(pairs, extra, zone)
+    return products
+
+
+def _integrate(pairs: Sequence[Pair], extra: int, zone: np.ndarray | None) -> np.ndarray:
+    stress, degree = pairs[0][0], rule_degree([stress for stress, _ in pairs]) + extra
     weights = stress.rule(degree)[1]
-    products = np.empty((len(pairs), len(pairs), stress.u.shape[-1]))
-    for cells, _, compliance, differences in mismatches(pairs, degree):
+    products = np.empty((len(pairs), len(pairs), stress.u.shape[-1] if zone is None else len(zone)))
+    for cells, _, compliance, differences in mismatches(pairs, degree, zone):
         for i, difference in enumerate(differences):
             strain = apply(compliance, difference)
             for j, other in enumerate(differences[: i + 1]):
@@ -64,13 +73,13 @@ def _products(pairs: Sequence[Pair], degree: int) -> np.ndarray:
 
 
 def _settle(
-    pairs: Sequence[Pair], degree: int, products: np.ndarray
+    pairs: Sequence[Pair], products: np.ndarray
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Refine the rule until the integrals no longer change. Collective."""
     comm = pairs[0][0].forces.loading.structure.cells.comm
     floors = [(1e-11 * stress.forces.magnitude) ** 2 for stress, _ in pairs]
     for extra in _FINER:
-        coarse, products = products, _products(pairs, degree + extra)
+        coarse, products = products, _products(pairs, extra)
         change = max(
             total(comm, np.abs(products[i, i] - coarse[i, i]))
             / (total(comm, products[i, i]) + floor or 1)

@@ -10,8 +10,7 @@ from .._batched import chunks, cofactors, inverse_factor, product, transposed
 from .._model.kinematics import Kinematics
 from .._model.shape import Shape
 from .lifting import facet_mass
-from .patches import GIVEN
-from .tractions import Skeleton
+from .skeleton import Skeleton
 
 _FLAT = 1e-7  # a singular value below this is the rounding of the coordinates
 
@@ -33,24 +32,23 @@ class FacetBasis:
 
 
 def facet_basis(skeleton: Skeleton) -> FacetBasis:
-    structure = skeleton.structure
-    cells, boundary, kinematics = structure.cells, structure.domain.boundary, structure.kinematics
-    mass, count = facet_mass(cells.shape), structure.facets.count
+    """Collective."""
+    cells, kinematics = skeleton.structure.cells, skeleton.structure.kinematics
+    mass, count = facet_mass(skeleton.shape), skeleton.facets.count
     size = cells.components * skeleton.width
     functions, centres = np.empty((size, size, count)), np.empty((cells.dim, count))
     for some in chunks(count, size * size // 2):
-        x = cells.points.take(skeleton.nodes[:, some], axis=1)
+        x = skeleton.points(some)
         centres[:, some] = centre = x.mean(axis=1)
-        functions[..., some] = _all_free(
-            cells.shape, kinematics, mass, x - centre[:, None], cells.affine
-        )
+        x -= centre[:, None]
+        functions[..., some] = _all_free(skeleton.shape, kinematics, mass, x, cells.affine)
 
-    free = skeleton.kind[:, boundary.facet_of, boundary.cell_of] != GIVEN
-    closed = boundary.entities[~free.any(axis=0)]
+    rim, free = skeleton.restricted()
+    closed = rim[~free.any(axis=0)]
     functions[..., closed] = 0
     mixed = free.any(axis=0) & ~free.all(axis=0)
-    partial = boundary.entities[mixed]
-    x = cells.points[:, skeleton.nodes[:, partial]] - centres[:, None, partial]
+    partial = rim[mixed]
+    x = skeleton.points(partial) - centres[:, None, partial]
     sizes = np.abs(x).max(axis=(0, 1))
     functions[..., partial], slack = _partly_free(kinematics, mass, x / sizes, free[:, mixed])
     rotations = slice(cells.components, kinematics.motions)

@@ -21,11 +21,11 @@ class Loads:
     oscillation: np.ndarray  # (cells,): bounds the work of the rest, in a field of unit energy
 
 
-def integrate_loads(loading: Loading, u: np.ndarray) -> Loads:
-    """Collective."""
+def integrate_loads(loading: Loading, u: np.ndarray, finer: bool = False) -> Loads:
+    """With `finer`, the projection is one degree above the field's. Collective."""
     shape = loading.structure.cells.shape
     lowest = traction_degree(shape) - 1
-    degree = lowest if loading.body.degree <= lowest else max(lowest, shape.degree)
+    degree = lowest if loading.body.degree <= lowest else max(lowest, shape.degree + finer)
     body, polynomial, rest = _body_load(loading, u, degree)
     surface = loading.surface.forces(u)
     kinematics = loading.structure.kinematics

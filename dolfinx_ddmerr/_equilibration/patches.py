@@ -41,7 +41,7 @@ def solve_patches(
         [cells.nodes, np.where(borrowed < last, borrowed - first, -1)], dtype=np.int32
     )
     nodes[(nodes < 0) | (nodes >= owned)] = -1
-    arrays = facets.global_indices.take(facets.of_cell), weight, kind, defects
+    arrays = global_indices(facets.index_map).take(facets.of_cell), weight, kind, defects
     *sides, left = (np.ascontiguousarray(with_borrowed(array)) for array in arrays)
     potentials = np.zeros(left.shape)
     touches = (cells.shape.facet_nodes == np.arange(cells.shape.size)[:, None, None]).any(axis=2)

@@ -1,18 +1,21 @@
 """The steps from nodal forces to a stress, and the checks that it is admissible."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._batched import chunks
+from .._parallel import total
 from .forces import Forces
 from .lifting import lifting_for
+from .loads import integrate_loads
 from .refined import RefinedStress
 from .sharpening import sharpen
-from .stress import LiftedStress
-from .tractions import Skeleton, equilibrate
+from .stress import EnrichedStress, LiftedStress
+from .tractions import Equilibrator
 
 ROUNDING = 1e-11  # forces below this share of `Forces.magnitude` are accumulated rounding errors
+_NEGLIGIBLE = 0.005  # oscillation below this share of the error is not worth a finer projection
 
 _REFINED = (
     "The refined local problems underestimate the energy of each cell. Use "
@@ -38,10 +41,14 @@ class Recovery:
     caveats: tuple[str, ...]
 
 
-def recover(skeleton: Skeleton, forces: Forces, sharpened: bool, refined: bool) -> Recovery:
+def recover(equilibrator: Equilibrator, forces: Forces, sharpened: bool, refined: bool) -> Recovery:
     """Collective."""
-    structure = skeleton.structure
-    tractions, left = equilibrate(skeleton, forces)
+    structure = forces.loading.structure
+    if oscillation := total(structure.cells.comm, forces.loads.oscillation**2) ** 0.5:
+        guess = equilibrator.roughness(forces.flux, forces.flux_degree, forces.loads.surface)
+        if oscillation > _NEGLIGIBLE * guess:
+            forces = replace(forces, loads=integrate_loads(forces.loading, forces.u, finer=True))
+    tractions, left = equilibrator.tractions(forces)
     left_size = forces.size_of(left)
     del left
     lifting = lifting_for(
@@ -50,7 +57,7 @@ def recover(skeleton: Skeleton, forces: Forces, sharpened: bool, refined: bool) 
     bubbles = np.zeros((lifting.bubbles, structure.cells.count))
     stress = LiftedStress(forces, lifting, tractions, bubbles)
     if sharpened:
-        stress = sharpen(skeleton, stress, 1e-15 * forces.magnitude)
+        stress = sharpen(equilibrator.skeleton, stress, 1e-15 * forces.magnitude, not refined)
     if refined:
         stress = RefinedStress(forces, lifting, stress.tractions, stress.bubbles)
 
@@ -66,14 +73,18 @@ def _imbalance(stress: LiftedStress) -> np.ndarray:
     """The resultant of the tractions and the load on each cell: (motions, cells)."""
     structure = stress.forces.loading.structure
     cells, kinematics = structure.cells, structure.kinematics
-    incidence = np.eye(cells.shape.size)[cells.shape.facet_nodes.ravel()].T
+    forces = cells.shape.side_incidence @ stress.tractions
+    forces += stress.forces.loads.body
+    if isinstance(stress, EnrichedStress):
+        finer = stress.finer.shape
+        coarsening = cells.shape.values(finer.element.points).T @ finer.side_incidence
+        forces[..., stress.zone] += coarsening @ stress.more_tractions
     result = np.empty((kinematics.motions, cells.count))
-    for some in chunks(cells.count, cells.components * incidence.shape[1]):
-        forces = incidence @ stress.tractions[..., some] + stress.forces.loads.body[..., some]
+    result[: cells.components] = forces.sum(axis=1)
+    for some in chunks(cells.count, cells.components * cells.shape.size):
         x = cells.points.take(cells.nodes[:, some], axis=1)
         x -= x[:, :1].copy()
         x /= np.abs(x).max(axis=(0, 1))
-        result[: cells.components, some] = forces.sum(axis=1)
         for k, (i, j) in enumerate(kinematics.rotations, cells.components):
-            result[k, some] = (x[i] * forces[j] - x[j] * forces[i]).sum(axis=0)
+            result[k, some] = (x[i] * forces[j, :, some] - x[j] * forces[i, :, some]).sum(axis=0)
     return result

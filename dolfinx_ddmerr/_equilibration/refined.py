@@ -9,7 +9,8 @@ from functools import cache
 import numpy as np
 from scipy import linalg
 
-from .._batched import inverse_factor
+from .._batched import chunks, inverse_factor
+from .._model.cells import Selection
 from .._model.law import Material
 from .._model.shape import Rule, Shape
 from .lifting import facet_mass
@@ -45,8 +46,8 @@ class RefinedStress(LiftedStress):
         stress_work = (gradients * weights[:, None]).reshape(-1, gradients.shape[-1]).T
         flux_of = self.forces.loading.flux(points)
 
-        def sample(material: Material, cells: slice) -> np.ndarray:
-            count = cells.stop - cells.start
+        def sample(material: Material, cells: Selection) -> np.ndarray:
+            count = material.frame.determinant.size
             own = material.pull(flux_of(material, self.u, cells))
             own = np.broadcast_to(own, (*basis.shape[:2], len(points), count))
             data = traction_work @ self.tractions[..., cells]
@@ -56,7 +57,7 @@ class RefinedStress(LiftedStress):
             right = right.reshape(-1, count).T
             roots = inverse_factor(material.compliance()).transpose(3, 2, 0, 1)
             stress = np.einsum("ijs,ijqc->sqc", basis, own)
-            for some in np.array_split(np.arange(count), 1 + count * strains.size // 2**21):
+            for some in chunks(count, strains.size // 50 + 1):
                 stress[..., some] += _solve(roots[some], strains, weights, rigid, right[some])
             return stress
 

@@ -13,9 +13,9 @@ from .._batched import chunks, inverse_factor, sum_by
 from .._jit import kernel
 from .._model.facets import Entities
 from .._model.shape import Shape
-from .._model.structure import Structure
 from .._parallel import global_indices
 from .facet_basis import FacetBasis
+from .skeleton import Skeleton
 
 _ALLOWED = 1e-14  # an eigenvalue of the constraints below this is rounding
 
@@ -23,29 +23,31 @@ _ALLOWED = 1e-14  # an eigenvalue of the constraints below this is rounding
 class Ridges(Entities):
     """The ridges, and the facets that meet at each."""
 
-    def __init__(self, structure: Structure, basis: FacetBasis):
+    def __init__(self, skeleton: Skeleton, basis: FacetBasis):
         """Collective."""
-        cells, facets = structure.cells, structure.facets
-        ends, of_facet, sense = _topology(cells.shape)
-        super().__init__(cells, cells.dim - 2, len(ends))
+        structure, cells, facets = skeleton.structure, skeleton.structure.cells, skeleton.facets
+        super().__init__(cells, cells.dim - 2, skeleton.members)
         self._comm, self._basis, self._kinematics = cells.comm, basis, structure.kinematics
-        self.between = [np.nonzero(of_facet == ridge)[0] for ridge in range(len(ends))]
+        ends, of_facet, sense = _topology(cells.shape)
+        # The two facets of a cell at each of its ridges.
+        self.between = [tuple(np.nonzero(of_facet == ridge)[0]) for ridge in range(len(ends))]
         self.points = np.zeros((cells.dim, self.count))
-        shape = of_facet.shape[1], facets.count + 1  # the last one is a bin
+        sides = np.arange(facets.of_cell.size).reshape(facets.of_cell.shape)
+        chosen = np.zeros(facets.count, int)  # one of our sides of each facet
+        chosen[facets.of_cell] = sides
+        target = np.where(chosen.take(facets.of_cell) == sides, facets.of_cell, facets.count)
+        shape = of_facet.shape[1], facets.count + 1  # the last one is a bin for the other sides
         ridges, signs = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
         numbers = global_indices(cells.V.dofmap.index_map)
-        for some in chunks(cells.count, of_facet.size):
-            nodes, own = cells.nodes[ends, some], self.of_cell[:, some]
+        for some in chunks(skeleton.count, of_facet.size):
+            whole, own = skeleton.cells(some), self.of_cell[:, some]
+            nodes, facet = cells.nodes[:, whole][ends], target[:, some]
             self.points[:, own] = cells.points.take(nodes, axis=1).mean(axis=2)
             forward = np.where(numbers.take(nodes[:, 0]) <= numbers.take(nodes[:, -1]), 1, -1)
-            leading = facets.leading[:, some]
-            turn = np.where(leading == (cells.frame(some).determinant > 0), 1, -1)
-            target = np.where(
-                leading | facets.remote[:, some], facets.of_cell[:, some], facets.count
-            )
+            turn = np.where(skeleton.leading[:, some] == (cells.frame(whole).determinant > 0), 1, -1)
             for k in range(of_facet.shape[1]):
-                ridges[k, target] = own[of_facet[:, k]]
-                signs[k, target] = turn * sense[:, k, None] * forward[of_facet[:, k]]
+                ridges[k, facet] = own[of_facet[:, k]]
+                signs[k, facet] = turn * sense[:, k, None] * forward[of_facet[:, k]]
         self._ridges, self._signs = ridges[:, :-1].copy(), signs[:, :-1].copy()
 
     def circulate(self, wrenches: np.ndarray, out: np.ndarray) -> None:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._batched import chunks
+from .._model.cells import Selection
 from .._model.law import Material
 from .._model.shape import Rule
 from .forces import Forces
 from .lifting import Lifting
 
-type StressSampler = Callable[[Material, slice], np.ndarray]  # gives (strains, q, cells)
+type StressSampler = Callable[[Material, Selection], np.ndarray]  # gives (strains, q, cells)
+type Pair = tuple[LiftedStress, np.ndarray]  # with a cell field
 
 
 @dataclass(frozen=True)
@@ -45,41 +47,84 @@ class LiftedStress:
         table = self.lifting.tabulate(degree)
         matrix = table.reshape(-1, table.shape[-1])
 
-        def sample(material: Material, cells: slice) -> np.ndarray:
+        def sample(material: Material, cells: Selection) -> np.ndarray:
             tractions, load, guess = (
-                material.pull(part[:, :, None, cells]).reshape(-1, cells.stop - cells.start)
+                _pulled(material, part[..., cells])
                 for part in (self.tractions, self.forces.loads.polynomial, self.forces.flux)
             )
-            data = np.vstack([tractions, self.bubbles[:, cells], load, guess])
+            data = np.concatenate([tractions, self.bubbles[:, cells], load, guess])
             return (matrix @ data).reshape(*table.shape[:2], -1)
 
         return sample
 
 
+@dataclass(frozen=True)
+class EnrichedStress(LiftedStress):
+    """The same, plus a self-stress of a higher degree in a zone."""
+
+    zone: np.ndarray  # its cells, in ascending order
+    finer: Lifting
+    more_tractions: np.ndarray  # for the cells of the zone
+    more_bubbles: np.ndarray
+
+    @property
+    def plain(self) -> LiftedStress:
+        """What it is outside the zone."""
+        return LiftedStress(self.forces, self.lifting, self.tractions, self.bubbles)
+
+    @property
+    def degree(self) -> int:
+        return max(self.lifting.degree, self.finer.degree)
+
+    def at(self, degree: int) -> StressSampler:
+        plain, table = self.plain.at(degree), self.finer.tabulate(degree)[..., : self.finer.moving]
+        place = np.full(self.u.shape[-1], len(self.zone))  # one past the end: nothing
+        place[self.zone] = np.arange(len(self.zone))
+        tractions = np.pad(self.more_tractions, ((0, 0), (0, 0), (0, 1)))
+        bubbles = np.pad(self.more_bubbles, ((0, 0), (0, 1)))
+
+        def sample(material: Material, cells: Selection) -> np.ndarray:
+            own = place[cells]
+            data = np.concatenate([_pulled(material, tractions[..., own]), bubbles[:, own]])
+            return plain(material, cells) + table @ data
+
+        return sample
+
+
 def rule_degree(stresses: Sequence[LiftedStress]) -> int:
-    """Of a rule that gives the distances exactly if the law is constant in each cell. Collective."""
+    """Of a rule that gives the distances exactly if the law is constant in each cell."""
     return 2 * max(max(stress.degree, stress.forces.loading.stress_degree) for stress in stresses)
 
 
 def mismatches(
-    pairs: Sequence[tuple[LiftedStress, np.ndarray]], degree: int
+    pairs: Sequence[Pair], degree: int, zone: np.ndarray | None = None
 ) -> Iterator[tuple[slice, Material, np.ndarray, list[np.ndarray]]]:
-    """Chunk by chunk: the cells, their material and compliance, and for each pair of a recovered
-    stress and a cell field the difference (strains, q, cells) of their stresses.
+    """The difference between each pair's recovered stress and that of its displacement.
 
-    All is on the reference cell, at the points of `rule(degree)`. Collective until the first chunk.
+    All is on the reference cell, at the points of `rule(degree)`. Collective until the first item.
+
+    Yields:
+        A slice of the zone, or of all cells. Its material, its compliance, and for each pair the
+        difference (strains, q, cells).
     """
     structure, points = pairs[0][0].forces.loading.structure, pairs[0][0].rule(degree)[0]
     basis, sample = structure.kinematics.strains, structure.law.at(points)
-    recovered = {id(stress): stress.at(degree) for stress, _ in pairs}
+    recovered = {id(stress): stress for stress, _ in pairs}
+    samplers = {key: stress.at(degree) for key, stress in recovered.items()}
     fluxes = [stress.forces.loading.flux(points) for stress, _ in pairs]
-    width = basis.shape[1] * len(points) * (1 if structure.law.is_cellwise_constant else len(basis))
-    for cells in chunks(structure.cells.count, width):
+    width = len(points) * (basis.shape[1] if structure.law.is_cellwise_constant else basis.size)
+    for some in chunks(structure.cells.count if zone is None else len(zone), width // 2):
+        cells = some if zone is None else zone[some]
         material = sample(cells)
-        values = {key: stress(material, cells) for key, stress in recovered.items()}
+        values = {key: stress(material, cells) for key, stress in samplers.items()}
         differences = []
         for (stress, u), flux in zip(pairs, fluxes, strict=True):
             own = material.pull(flux(material, u, cells))
             own = (basis.T @ own.reshape(len(basis), -1)).reshape(-1, *own.shape[2:])
             differences.append(values[id(stress)] - own)
-        yield cells, material, material.compliance(), differences
+        yield some, material, material.compliance(), differences
+
+
+def _pulled(material: Material, forces: np.ndarray) -> np.ndarray:
+    """Forces (components, j, cells) as the data of a lifting."""
+    return material.pull(forces[:, :, None]).reshape(-1, forces.shape[-1])

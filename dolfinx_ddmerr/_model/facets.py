@@ -1,32 +1,33 @@
 """How the cells meet. A *side* is a facet as one cell sees it: (facet of the cell, cell)."""
 
+import basix
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._batched import sum_by
 from .._errors import refuse_if
-from .._parallel import Sharing, global_indices
+from .._parallel import Sharing
 from .cells import Cells
 
 
 class Entities:
     """The mesh entities of one dimension that the owned cells touch, in DOLFINx's order."""
 
-    def __init__(self, cells: Cells, dim: int, per_cell: int):
-        """Collective."""
-        topology = cells.mesh.topology
+    def __init__(self, cells: Cells, dim: int, zone: np.ndarray | None = None):
+        """With a list of cells as `zone`, only theirs are numbered. Collective."""
+        topology, per_cell = cells.mesh.topology, len(basix.topology(cells.shape.cell)[dim])
         topology.create_entities(dim)
         topology.create_connectivity(cells.dim, dim)
         links = topology.connectivity(cells.dim, dim).array.reshape(-1, per_cell)[: cells.count]
         self.index_map = topology.index_map(dim)
-        self.count: int = self.index_map.size_local + self.index_map.num_ghosts
-        self.of_cell = np.array(links.T, order="C")  # (entities of a cell, cells)
-        self.sharing = Sharing(cells.comm, self.index_map, np.arange(self.count))
-
-    @property
-    def global_indices(self) -> np.ndarray:
-        return global_indices(self.index_map)
+        if zone is None:
+            entities = np.arange(self.index_map.size_local + self.index_map.num_ghosts)
+        else:
+            entities, links = np.unique(links[zone], return_inverse=True)
+        self.count = len(entities)
+        self.of_cell = np.array(links.T, np.int32, order="C")  # (entities of a cell, cells)
+        self.sharing = Sharing(cells.comm, self.index_map, entities)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Sum (..., entities of a cell, cells) on each entity, over all ranks. Collective."""
@@ -38,7 +39,7 @@ class Facets(Entities):
 
     def __init__(self, cells: Cells):
         """Collective."""
-        super().__init__(cells, cells.dim - 1, len(cells.shape.facet_vertices))
+        super().__init__(cells, cells.dim - 1)
         self._cell_count = cells.count
         first = cells.mesh.topology.index_map(cells.dim).local_range[0]
         own = np.arange(first, first + cells.count, dtype=float)

@@ -9,6 +9,7 @@ from .._batched import chunks, product
 from .._errors import UnsupportedProblemError
 from .._parallel import total
 from . import forms
+from .cells import Selection
 from .coefficient import Coefficient
 from .law import Material, vanishes
 from .source import Source
@@ -60,11 +61,11 @@ class Loading:
         data = [x for x in (self.f, self.s0, self.g) if x]
         return test_degree + max((x.degree * (2 - x.is_polynomial) for x in data), default=0)
 
-    def flux(self, points: np.ndarray) -> Callable[[Material, np.ndarray, slice], np.ndarray]:
+    def flux(self, points: np.ndarray) -> Callable[[Material, np.ndarray, Selection], np.ndarray]:
         """A function for `Material.flux` of H : grad u - s0, for a cell field u. Collective."""
         prestress = self.s0.at(points)
 
-        def flux(material: Material, u: np.ndarray, cells: slice) -> np.ndarray:
+        def flux(material: Material, u: np.ndarray, cells: Selection) -> np.ndarray:
             stress = material.stress(u[..., cells])
             return material.flux(stress - prestress(cells) if self.s0 else stress)
 

@@ -74,6 +74,11 @@ class Shape:
         return np.linalg.norm(points[:, :, None] - self.element.points, axis=-1).argmin(axis=-1)
 
     @cached_property
+    def side_incidence(self) -> np.ndarray:
+        """(nodes, facets * nodes of a facet): sums the moments on the sides into nodal forces."""
+        return np.eye(self.size)[:, self.facet_nodes.ravel()]
+
+    @cached_property
     def facet_normals(self) -> np.ndarray:
         """(facets, dim): outward in Y, and as long as the facet is large for its own element."""
         return outward_normals(self.vertices @ self.frame.T, self.facet_vertices)

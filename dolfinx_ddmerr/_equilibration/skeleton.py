@@ -1,0 +1,106 @@
+"""Joins the two sides of each facet, in the whole mesh or in a zone of it."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from .._batched import chunks
+from .._model.cells import Selection
+from .._model.facets import Entities
+from .._model.shape import Shape
+from .._model.structure import Structure
+from .._parallel import global_indices
+
+
+class Skeleton:
+    """The facets of some cells, with the nodes of an element on them.
+
+    *Tractions* are an array (components, facets of a cell * nodes of a facet, cells): the moments
+    of the outward traction on each side against the basis functions of its nodes. A *facet field*
+    is (components, nodes of a facet * facets). It follows the facet's leading side, in the order
+    of the nodes and in the sense of the traction.
+    """
+
+    def __init__(self, structure: Structure, shape: Shape, members: np.ndarray | None = None):
+        """`members` lists the cells of a zone. Collective."""
+        self.structure, self.shape, self.members = structure, shape, members
+        self.count = structure.cells.count if members is None else len(members)
+        self.width = shape.facet.size
+        self.facets: Entities = structure.facets
+        if members is not None:
+            self.facets = Entities(structure.cells, shape.dim - 1, members)
+        self.leading = structure.facets.leading[:, self.cells(slice(None))]
+        self.sign = np.where(self.leading, 1, -1).astype(np.int8).repeat(self.width, axis=0)
+        self.index, self._nodes = self._match()  # where the tractions are in a facet field
+
+    @property
+    def size(self) -> int:
+        """Of one component of a facet field."""
+        return self.width * self.facets.count
+
+    def cells(self, some: slice) -> Selection:
+        """Some of our cells, as the mesh numbers them."""
+        return some if self.members is None else self.members[some]
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros((self.structure.cells.components, self.size))
+
+    def sum_ranks(self, field: np.ndarray) -> None:
+        """Sum a facet field over the ranks, in place. Collective."""
+        self.facets.sharing.sum(field.reshape(len(field), self.width, self.facets.count))
+
+    def points(self, facets: Selection) -> np.ndarray:
+        """The nodes of some facets: (dim, nodes of a facet, facets)."""
+        cells = self.structure.cells
+        x = cells.points.take(self._nodes[:, facets], axis=1)
+        if self.shape is cells.shape:
+            return x
+        return cells.shape.facet.values(self.shape.facet.element.points) @ x
+
+    def restricted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The facets on the rim, and (components, those facets): where the traction may change.
+
+        It may on a support, and not where it is given or where the zone ends. Collective.
+        """
+        sides = self.facets.sum(np.ones(self.leading.shape))
+        facet, cell = np.nonzero((sides == 1).take(self.facets.of_cell))
+        whole = cell if self.members is None else self.members[cell]
+        structure = self.structure
+        free = structure.supports.held[:, facet, whole] & structure.facets.exterior[facet, whole]
+        return self.facets.of_cell[facet, cell], free
+
+    def _match(self) -> tuple[np.ndarray, np.ndarray]:
+        """The index, and the nodes of V on each facet. Collective."""
+        cells, facets = self.structure.cells, self.facets
+        numbers = global_indices(cells.V.dofmap.index_map) + 1  # 0: no leading side in the zone
+        corners = self.shape.facet_vertices
+        nodes = cells.nodes[:, self.cells(slice(None))]  # the first ones are the vertices
+        order = np.zeros((corners.shape[1], facets.count + 1), np.int64)  # the last one is a bin
+        target = np.where(self.leading, facets.of_cell, facets.count)
+        for j, row in enumerate(order):
+            row[target] = numbers.take(nodes[corners[:, j]])
+        facets.sharing.sum(order)
+
+        index = np.empty((len(corners), self.width, self.count), np.int32)
+        own_nodes = np.zeros((cells.shape.facet.size, facets.count), np.int32)
+        for some in chunks(self.count, corners.size):
+            facet, turn = facets.of_cell[:, some], 0
+            others = order[1:].take(facet, axis=1)
+            for j in range(cells.dim):
+                own = numbers.take(nodes[corners[:, j], some])
+                turn = turn * len(order) + sum(k * (own == x) for k, x in enumerate(others, 1))
+            slots = _turned(self.shape.facet).take(turn, axis=1)
+            index[..., some] = (slots * facets.count + facet).swapaxes(0, 1)
+            slots = _turned(cells.shape.facet).take(turn, axis=1)
+            own_nodes.ravel()[slots * facets.count + facet] = nodes[cells.shape.facet_nodes.T, some]
+        return index.reshape(len(corners) * self.width, self.count), own_nodes
+
+
+@cache
+def _turned(facet: Shape) -> np.ndarray:
+    """(nodes, turns): where each node goes, for each choice of where the first vertices go."""
+    corners = np.array(list(product(facet.vertices, repeat=facet.dim + 1)))
+    points = corners[:, :1] + facet.element.points @ (corners[:, 1:] - corners[:, :1])
+    distances = np.linalg.norm(points[:, :, None] - facet.element.points, axis=-1)
+    return distances.argmin(axis=-1).T.astype(np.int32)
