@@ -52,7 +52,9 @@ def polygon(corners, size, inner_lines=()):
         lines = [occ.addLine(a, b) for a, b in zip(points, np.roll(points, -1), strict=True)]
         surface = occ.addPlaneSurface([occ.addCurveLoop(lines)])
         for a, b in inner_lines:
-            occ.fragment([(2, surface)], [(1, occ.addLine(occ.addPoint(*a, 0), occ.addPoint(*b, 0)))])
+            occ.fragment(
+                [(2, surface)], [(1, occ.addLine(occ.addPoint(*a, 0), occ.addPoint(*b, 0)))]
+            )
         return _generate(2, size)
 
 

@@ -42,7 +42,9 @@ def smooth(cell, degree, n, vector=True, shear=0.0, **material):
 
 def with_inclusion(domain, degree):
     """A square 1e4 times stiffer than the rest. The automatic subdomains cut through it."""
-    E = problems.cellwise(domain, lambda x: np.where(np.abs(x[:2] - 0.5).max(axis=0) < 0.25, 1e4, 1))
+    E = problems.cellwise(
+        domain, lambda x: np.where(np.abs(x[:2] - 0.5).max(axis=0) < 0.25, 1e4, 1)
+    )
     return problems.under_gravity(domain, degree, E=E)
 
 
@@ -55,12 +57,32 @@ def boxes_against_finer(build, lengths, counts, cell, degree, factor):
 # Name: the target, and a function that gives the problem and its true error.
 P1 = {
     "Paper's rectangle, 128 x 16": (1.03, lambda: exactly(problems.paper_rectangle())),
-    "Cantilever, unstructured": (1.15, lambda: against_finer(problems.cantilever, meshes.cantilever(1 / 8))),
-    "L-shape, unstructured": (1.15, lambda: against_finer(problems.l_shape, meshes.l_shape(1 / 6), 1, 3)),
-    "Cracked plate, unstructured": (1.15, lambda: against_finer(problems.cracked_plate, meshes.cracked_plate(1 / 6), 1, 3)),
-    "3D beam, 20 x 4 x 4 x 6": (1.2, lambda: against_finer(problems.under_gravity, meshes.box((5, 1, 1), (20, 4, 4)), 1, 0)),
-    "Cantilever, cells 8:1": (1.25, lambda: against_finer(problems.cantilever, meshes.box((8, 1), (16, 16)))),
-    "Plane strain, nu = 0.499": (1.6, lambda: against_finer(partial(problems.under_gravity, nu=0.499), meshes.box((1, 1), (16, 16)), 1, 1, 4)),
+    "Cantilever, unstructured": (
+        1.15,
+        lambda: against_finer(problems.cantilever, meshes.cantilever(1 / 8)),
+    ),
+    "L-shape, unstructured": (
+        1.15,
+        lambda: against_finer(problems.l_shape, meshes.l_shape(1 / 6), 1, 3),
+    ),
+    "Cracked plate, unstructured": (
+        1.15,
+        lambda: against_finer(problems.cracked_plate, meshes.cracked_plate(1 / 6), 1, 3),
+    ),
+    "3D beam, 20 x 4 x 4 x 6": (
+        1.2,
+        lambda: against_finer(problems.under_gravity, meshes.box((5, 1, 1), (20, 4, 4)), 1, 0),
+    ),
+    "Cantilever, cells 8:1": (
+        1.25,
+        lambda: against_finer(problems.cantilever, meshes.box((8, 1), (16, 16))),
+    ),
+    "Plane strain, nu = 0.499": (
+        1.6,
+        lambda: against_finer(
+            partial(problems.under_gravity, nu=0.499), meshes.box((1, 1), (16, 16)), 1, 1, 4
+        ),
+    ),
 }
 
 GENERAL = {
@@ -72,11 +94,22 @@ GENERAL = {
     for cell, dim in CELLS.items()
     for degree in ((1, 2, 3) if cell in ("triangle", "tetrahedron") else (1, 2))
 } | {
-    "L-shape, triangle, degree 2": (1.3, lambda: against_finer(problems.l_shape, meshes.l_shape(1 / 4), 2, 4)),
+    "L-shape, triangle, degree 2": (
+        1.3,
+        lambda: against_finer(problems.l_shape, meshes.l_shape(1 / 4), 2, 4),
+    ),
     **{
         f"Clamped corners, {cell}, degree {degree}": (
             1.3,
-            partial(boxes_against_finer, problems.under_gravity, [1] * dim, [8 if dim == 2 else 3] * dim, cell, degree, 8 if dim == 2 else 3),
+            partial(
+                boxes_against_finer,
+                problems.under_gravity,
+                [1] * dim,
+                [8 if dim == 2 else 3] * dim,
+                cell,
+                degree,
+                8 if dim == 2 else 3,
+            ),
         )
         for cell, dim in CELLS.items()
         for degree in (1, 2)
@@ -100,7 +133,13 @@ def ratios(case, **options):
     u = solver.solve()
     assert solver.estimate.guaranteed, solver.estimate.caveats
     error = true_error(u)
-    return solver.estimate.upper_bound / error, solver.estimate.lower_bound / error, problem, u, error
+    return (
+        solver.estimate.upper_bound / error,
+        solver.estimate.lower_bound / error,
+        problem,
+        u,
+        error,
+    )
 
 
 def main(pattern=""):
@@ -111,8 +150,12 @@ def main(pattern=""):
             if pattern in name:
                 options = {"subdomains": 6} if "Contrast" in name else {}
                 upper, lower, problem, u, error = ratios(case, **options)
-                theirs = ddmerr.estimate_error(problem.a, problem.L, u, problem.bcs, estimator=paper)
-                rows.append(f"| {name} | {target} | {upper:.3f} | {lower:.3f} | {theirs.upper_bound / error:.2f} |")
+                theirs = ddmerr.estimate_error(
+                    problem.a, problem.L, u, problem.bcs, estimator=paper
+                )
+                rows.append(
+                    f"| {name} | {target} | {upper:.3f} | {lower:.3f} | {theirs.upper_bound / error:.2f} |"
+                )
             if MPI.COMM_WORLD.rank == 0 and rows:
                 print("\n".join(rows), flush=True)
             rows = []

@@ -106,7 +106,10 @@ def ours(problem, method):
     certified = ddmerr.LinearProblem(*problem.forms, method=method)
     certified.solve()
     assert certified.estimate.guaranteed
-    return {"iterations": certified.solver.getIterationNumber(), "relative": certified.estimate.relative}
+    return {
+        "iterations": certified.solver.getIterationNumber(),
+        "relative": certified.estimate.relative,
+    }
 
 
 SOLVERS = {
@@ -153,7 +156,10 @@ def solver_time(result):
 
 
 def row(*cells):
-    print("| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
 
 
 def header(*names):
@@ -163,18 +169,46 @@ def header(*names):
 
 
 def compare(names, repeats):
-    header("Problem", "Dofs", "Ranks", "MUMPS, s", "GAMG, s", "Certified, s", "Over peer", "Solver over peer", "BDD over Total FETI", "Iterations", "Peak, GiB")
+    header(
+        "Problem",
+        "Dofs",
+        "Ranks",
+        "MUMPS, s",
+        "GAMG, s",
+        "Certified, s",
+        "Over peer",
+        "Solver over peer",
+        "BDD over Total FETI",
+        "Iterations",
+        "Peak, GiB",
+    )
     results = {}
     for name in names:
         for ranks in (1, 2):
             # A 3D Cholesky factorisation takes minutes, and is no contender: it is timed once.
             flat = name in ("rectangle", "holes 2D")
-            direct = run(name, "mumps", ranks, repeats=repeats if flat else 1)["time"] if flat or (name, ranks) == ("cube", 1) else np.nan
+            direct = (
+                run(name, "mumps", ranks, repeats=repeats if flat else 1)["time"]
+                if flat or (name, ranks) == ("cube", 1)
+                else np.nan
+            )
             multigrid = run(name, "gamg", ranks, repeats=repeats)["time"]
             results[name, ranks] = result = run(name, "tfeti", ranks, repeats=repeats)
             peer, bdd = float(np.nanmin([direct, multigrid])), solver_time(run(name, "bdd", ranks))
             alone = solver_time(result)
-            row(name, result["dofs"], ranks, "-" if np.isnan(direct) else direct, multigrid, result["time"], result["time"] / peer, alone / peer, bdd / alone, result["iterations"], result["memory"])
+            row(
+                name,
+                result["dofs"],
+                ranks,
+                "-" if np.isnan(direct) else direct,
+                multigrid,
+                result["time"],
+                result["time"] / peer,
+                alone / peer,
+                bdd / alone,
+                result["iterations"],
+                result["memory"],
+            )
     phases = "read", "assemble", "factorise", "iterate", "guess", "bound"
     header("Problem", *(f"{phase.capitalize()}, s" for phase in phases), "2 ranks, speed-up")
     for name in names:
@@ -188,7 +222,13 @@ def grow():
         for scale in scales:
             result = run(name, "tfeti", scale=scale)
             dofs = result["dofs"]
-            row(name, dofs, 1e6 * result["time"] / dofs, 2**30 / 1e3 * result["memory"] / dofs, result["iterations"])
+            row(
+                name,
+                dofs,
+                1e6 * result["time"] / dofs,
+                2**30 / 1e3 * result["memory"] / dofs,
+                result["iterations"],
+            )
 
 
 if __name__ == "__main__":

@@ -4,13 +4,15 @@ The batch is the *last* axis, so the innermost loops are long and contiguous wha
 the matrices. A batch is `(cells,)` or `(points, cells)`. An axis of length 1 is broadcast.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 
 import numpy as np
 from numpy import uint64
 
-from ._jit import kernel
+from ._jit import first_element, kernel
 
+_UNROLLED = 6  # terms of a sum that are added in registers
 _UNSIGNED = np.zeros((0, 0), np.int8)
 _CACHED_FLOATS = 40_000  # an array of this size stays in a core's own cache
 
@@ -22,7 +24,6 @@ def chunks(count: int, floats_per_item: int) -> Iterator[slice]:
 
 
 def transposed(A: np.ndarray) -> np.ndarray:
-    """A view of the transposed matrices, which `product` takes without a copy."""
     return A.swapaxes(0, 1)
 
 
@@ -32,19 +33,24 @@ def tabulated(table: np.ndarray, values: np.ndarray) -> np.ndarray:
     return result.reshape(len(values), *table.shape[:-1], values.shape[-1])
 
 
-def product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+def product(A: np.ndarray, B: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """Matrix products: (i, k, *batch) and (k, j, *batch) give (i, j, *batch)."""
     if A.ndim == 3:
-        return product(A[:, :, None], B[:, :, None])[:, :, 0]
-    if A.shape[2:] == (1, 1):
-        return (A[:, :, 0, 0] @ B.reshape(len(B), np.prod(B.shape[1:]))).reshape(
-            len(A), *B.shape[1:]
-        )
-    out = np.empty((len(A), B.shape[1], max(A.shape[2], B.shape[2]), B.shape[3]))
-    if out.size:
-        if A.shape[3] != B.shape[3]:
-            A = np.broadcast_to(A, (*A.shape[:3], B.shape[3])).copy()
-        _product(*_rows(A), *_rows(B), len(B), out)
+        return product(A[:, :, None], B[:, :, None], out if out is None else out[:, :, None])[
+            :, :, 0
+        ]
+    rows, inner, points, cells = A.shape
+    if out is None:
+        out = np.empty((rows, B.shape[1], max(points, B.shape[2]), B.shape[3]))
+    if points == cells == 1 or not (out.size and inner):
+        out[...] = np.tensordot(A[:, :, 0, 0], B, 1) if A.size else 0
+        return out
+    if cells != out.shape[3] or A.strides[3] != 8:
+        A = np.broadcast_to(A, (rows, inner, points, out.shape[3])).copy()
+    if B.strides[3] != 8:
+        B = B.copy()
+    for first in range(0, inner, _UNROLLED):
+        _product(min(inner - first, _UNROLLED))(A, B, first, out)
     return out
 
 
@@ -53,53 +59,32 @@ def apply(A: np.ndarray, x: np.ndarray) -> np.ndarray:
     return product(A, x[:, None])[:, 0]
 
 
-def _rows(A: np.ndarray) -> tuple[np.ndarray, int, int, int]:
-    """A as contiguous rows over the cells, and the steps in rows along its other three axes."""
-    rows, columns, points, cells = A.shape
-    step = int(points > 1)
-    if transposed(A).flags.c_contiguous:
-        return transposed(A).reshape(-1, cells), points, rows * points, step
-    return np.ascontiguousarray(A).reshape(-1, cells), columns * points, points, step
+@cache
+def _product(terms: int) -> Callable:
+    """The kernel that adds up so many terms, from the `first` on. Cells must be contiguous."""
 
+    @kernel("f8[:,:,:,:], f8[:,:,:,:], i8, f8[:,:,:,:]", terms)
+    def add_terms(A: np.ndarray, B: np.ndarray, first: int, out: np.ndarray) -> None:
+        a, b, o = first_element(A), first_element(B), first_element(out)
+        rows, columns, points, cells = out.shape
+        ai, ak, aq = A.strides[0] // 8, A.strides[1] // 8, A.strides[2] // 8 * (A.shape[2] > 1)
+        bk, bj, bq = B.strides[0] // 8, B.strides[1] // 8, B.strides[2] // 8 * (B.shape[2] > 1)
+        oi, oj, oq = out.strides[0] // 8, out.strides[1] // 8, out.strides[2] // 8
+        for start in range(0, cells, 512):
+            count = min(cells - start, 512)
+            for q in range(points):
+                for j in range(columns):
+                    for i in range(rows):
+                        left = start + i * ai + first * ak + q * aq
+                        right = start + first * bk + j * bj + q * bq
+                        target = start + i * oi + j * oj + q * oq
+                        for c in range(count):
+                            value = o[target + c] if first else 0.0
+                            for k in range(terms):
+                                value += a[left + k * ak + c] * b[right + k * bk + c]
+                            o[target + c] = value
 
-@kernel("f8[:,::1], u8, u8, u8, f8[:,::1], u8, u8, u8, u8, f8[:,:,:,::1]")
-def _product(
-    A: np.ndarray,
-    ai: int,
-    ak: int,
-    aq: int,
-    B: np.ndarray,
-    bk: int,
-    bj: int,
-    bq: int,
-    inner: int,
-    out: np.ndarray,
-) -> None:
-    rows, columns, points, cells = out.shape
-    for start in range(0, cells, 1024):
-        batch = range(uint64(start), uint64(min(start + 1024, cells)))
-        for q in range(uint64(points)):
-            for i in range(uint64(rows)):
-                for j in range(uint64(columns)):
-                    a, b = i * ai + q * aq, j * bj + q * bq
-                    for c in batch:
-                        out[i, j, q, c] = 0.0
-                    left = np.int64(inner)
-                    while left > 0:  # several terms a pass: the stores are what costs
-                        a1, b1 = a + ak, b + bk
-                        a2, b2 = a1 + ak, b1 + bk
-                        if left >= 3:
-                            for c in batch:
-                                out[i, j, q, c] += (
-                                    A[a, c] * B[b, c] + A[a1, c] * B[b1, c] + A[a2, c] * B[b2, c]
-                                )
-                        elif left == 2:
-                            for c in batch:
-                                out[i, j, q, c] += A[a, c] * B[b, c] + A[a1, c] * B[b1, c]
-                        else:
-                            for c in batch:
-                                out[i, j, q, c] += A[a, c] * B[b, c]
-                        a, b, left = a2 + ak, b2 + bk, left - 3
+    return add_terms
 
 
 def cofactors(J: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,6 +135,14 @@ def _inverse_factor(A: np.ndarray, Y: np.ndarray) -> None:
                 for j in range(k, size):
                     for c in batch:
                         A[k, j, c] -= A[i, k, c] * A[i, j, c]
+
+
+def invert(A: np.ndarray) -> np.ndarray:
+    """Invert (n, n, cells) in place, leaving out what `inverse_factor` does."""
+    for cells in chunks(A.shape[2], len(A) ** 2 + 1):
+        factor = inverse_factor(A[..., cells])
+        product(transposed(factor), factor, A[..., cells])
+    return A
 
 
 def is_positive(factor: np.ndarray) -> bool:

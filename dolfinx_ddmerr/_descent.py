@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-type Operator = Callable[[np.ndarray], np.ndarray]
+type Operator = Callable[[np.ndarray, np.ndarray], object]  # writes into its second argument
 
 _MOST_STEPS = 1000
 
@@ -26,14 +26,16 @@ def descend(
     last gain measures what is left to gain. The search stalls once that is below the share
     `1 / patience` of the energy, which takes longer on harder problems. `gradient` is used up.
     """
-    x, direction, previous, start = np.zeros_like(gradient), None, 1.0, abs(energy)
+    x, direction, z = (np.zeros(gradient.shape) for _ in range(3))
+    previous, start = 1.0, abs(energy)
     for step in range(1, _MOST_STEPS + 1):
-        z = preconditioner(gradient)
+        preconditioner(gradient, z)
         norm = comm.allreduce(gradient @ z)
         if not norm > 0:
             break
-        direction = z if direction is None else _add(norm / previous, direction, z)
-        response = hessian(direction)
+        _add(norm / previous, direction, z)
+        direction, z = z, direction
+        hessian(direction, response := z)
         curvature = comm.allreduce(direction @ response)
         if not curvature > 0:
             break
@@ -46,6 +48,7 @@ def descend(
     return x
 
 
-def _add(factor: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _add(factor: float, x: np.ndarray, y: np.ndarray) -> None:
     """y += factor x, in one pass."""
-    return daxpy(x, y, a=factor) if x.size else y
+    if x.size:
+        daxpy(x, y, a=factor)

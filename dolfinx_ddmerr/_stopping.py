@@ -19,8 +19,10 @@ class AdaptedStop:
         """Collective."""
         if state.algebraic > self._threshold:
             return False
-        if not self._certified and not self._is_below(
-            state, state._certifier.guess(state._iterate)
+        certifier, iterate = state._certifier, state._iterate
+        if not self._certified and not (
+            self._alpha * state.algebraic <= certifier.solver.norm(iterate)  # a guess for free
+            and self._is_below(state, certifier.guess(iterate))
         ):
             return False
         self._certified = True

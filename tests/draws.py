@@ -57,7 +57,11 @@ def random_mesh(rng, cell, degree):
             row[:] = flipped.transpose(rng.permutation(dim)).flatten()
     A = np.diag(3 ** rng.uniform(-1, 1, dim))
     if rng.random() < 0.5:
-        A = np.linalg.qr(rng.normal(size=(dim, dim)))[0] @ (np.eye(dim) + 0.4 * np.eye(dim, k=1)) @ A
+        A = (
+            np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+            @ (np.eye(dim) + 0.4 * np.eye(dim, k=1))
+            @ A
+        )
     A *= 10.0 ** rng.choice([-6, 0, 0, 3])
     order = rng.permutation(len(x))
     x, cells = (x @ A.T)[order], rng.permutation(np.argsort(order)[cells])
@@ -97,7 +101,9 @@ def random_problem(rng, cell, degree, elastic, rich):
     for i, own in enumerate(rollers):
         for k, face in enumerate([*clamped, *own], 1):
             factors[i, k] = normal = planes[face]
-            on = problems.facets(domain, lambda x, n=normal: np.abs(n[:dim] @ x[:dim] + n[dim]) < 1e-9)
+            on = problems.facets(
+                domain, lambda x, n=normal: np.abs(n[:dim] @ x[:dim] + n[dim]) < 1e-9
+            )
             dofs = fem.locate_dofs_topological(V, dim - 1, on)
             if m == 1:
                 bcs.append(fem.dirichletbc(values, dofs))

@@ -72,9 +72,7 @@ def _integrate(pairs: Sequence[Pair], extra: int, zone: np.ndarray | None) -> np
     return products
 
 
-def _settle(
-    pairs: Sequence[Pair], products: np.ndarray
-) -> tuple[np.ndarray, tuple[str, ...]]:
+def _settle(pairs: Sequence[Pair], products: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     """Refine the rule until the integrals no longer change. Collective."""
     comm = pairs[0][0].forces.loading.structure.cells.comm
     floors = [(1e-11 * stress.forces.magnitude) ** 2 for stress, _ in pairs]

@@ -1,5 +1,7 @@
 """A lower bound: any admissible test field w gives |residual(w)| / |w|."""
 
+from functools import partial
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -34,14 +36,15 @@ def lower_bound(loading: Loading, u: fem.Function) -> float:
     matrix = K.to_scipy(ghosted=True).tocsr()[:owned]
     x = la.vector(K.index_map(1), cells.components)
 
-    def stiffness(w: np.ndarray) -> np.ndarray:
+    def stiffness(w: np.ndarray, out: np.ndarray) -> np.ndarray:
         x.array[:owned] = w
         x.scatter_forward()
-        return matrix @ x.array
+        out[:] = matrix @ x.array
+        return out
 
-    jacobi = _free_dofs(loading, Cells(W))[:owned] / matrix.diagonal()[:owned]
-    w = descend(cells.comm, -right[:owned], stiffness, lambda r: jacobi * r, 0.0, _PATIENCE)
-    energy = total(cells.comm, w @ stiffness(w))
+    jacobi = partial(np.multiply, _free_dofs(loading, Cells(W))[:owned] / matrix.diagonal()[:owned])
+    w = descend(cells.comm, -right[:owned], stiffness, jacobi, 0.0, _PATIENCE)
+    energy = total(cells.comm, w @ stiffness(w, np.empty(owned)))
     return abs(total(cells.comm, right[:owned] @ w)) / energy**0.5 if energy > 0 else 0.0
 
 

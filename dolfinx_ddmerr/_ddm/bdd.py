@@ -15,7 +15,7 @@ from .coarse import CoarseSolver
 from .local import LocalSolver, Subdomains
 from .method import Iterate, Problem
 from .modes import find_modes
-from .petsc import Factorisation, destroy_with, distributed, summed
+from .petsc import destroy_with, distributed, summed
 
 _SHIFT = 1e-13  # of the scaled coarse matrix: above its rounding errors, and PETSc's zero pivot
 
@@ -66,12 +66,9 @@ class Bdd:
         algebraic = max(total(interface.comm, residual @ gap[interface.dofs]), 0) ** 0.5
         return z, Iterate(problem, field - gap, -gap, algebraic)
 
-    def factorisations(self) -> dict[str, Factorisation]:
-        return {
-            "Neumann": self.neumann.factorisation,
-            "Dirichlet": self._subdomains.dirichlet.factorisation,
-            "coarse": self._coarse.factorisation,
-        }
+    def describe(self) -> str:
+        solvers = self.neumann, self._subdomains.dirichlet, self._coarse.factorisation
+        return "\n".join(["BDD", *(solver.describe() for solver in solvers)])
 
     def _from_coarse(self, resultants: np.ndarray) -> np.ndarray:
         return self._interface.average(self._modes.trace @ self._coarse.solve(resultants))

@@ -28,7 +28,8 @@ class CoarseSolver:
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.shift(shift)
         kind = "lu" if matrix.comm.size == 1 else "redundant"
-        self.factorisation = Factorisation(matrix, kind, options, "coarse")
+        with options.in_database():
+            self.factorisation = Factorisation(matrix, kind, f"{options.prefix}coarse_")
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Collective."""

@@ -40,7 +40,8 @@ class Direct:
         kind = (
             "lu" if cells.comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps") else "redundant"
         )
-        self._factorisation = Factorisation(matrix, kind, subdomains.options, "coarse")
+        with subdomains.options.in_database():
+            self._factorisation = Factorisation(matrix, kind, f"{subdomains.options.prefix}coarse_")
 
         u = self._scale * np.cos(numbers.astype(float) ** 2)
         with np.errstate(all="ignore"):
@@ -67,8 +68,8 @@ class Direct:
     ) -> tuple[np.ndarray, Iterate]:
         return residual, Iterate(problem, field, np.zeros(field.shape), 0.0)
 
-    def factorisations(self) -> dict[str, Factorisation]:
-        return {"coarse": self._factorisation}
+    def describe(self) -> str:
+        return f"direct solve {self._factorisation.describe()}"
 
     def _solve(self, load: np.ndarray) -> np.ndarray:
         tearing, cells = self._subdomains.tearing, self._cells

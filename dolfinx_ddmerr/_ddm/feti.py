@@ -15,7 +15,7 @@ from .coarse import CoarseSolver
 from .local import LocalSolver, Subdomains
 from .method import Iterate, Problem
 from .modes import find_modes
-from .petsc import Factorisation, distributed
+from .petsc import distributed
 
 
 class Feti:
@@ -71,12 +71,11 @@ class Feti:
         algebraic = max(total(interface.comm, trace @ reactions), 0) ** 0.5
         return z, Iterate(problem, field - modes.R @ rigid, gap, algebraic)
 
-    def factorisations(self) -> dict[str, Factorisation]:
-        return {
-            "Neumann": self.neumann.factorisation,
-            "Dirichlet": self._subdomains.dirichlet.factorisation,
-            "coarse": self._coarse.factorisation,
-        }
+    def describe(self) -> str:
+        solvers = self.neumann, self._subdomains.dirichlet, self._coarse.factorisation
+        return "\n".join(
+            ["Total FETI" if self._total else "FETI", *(solver.describe() for solver in solvers)]
+        )
 
     def _balancing(self, resultants: np.ndarray) -> np.ndarray:
         """The least balanced reactions that, with the springs, have these resultants."""

@@ -51,11 +51,8 @@ class _Preconditioner(_Shell):
         z.array[:], run.iterate = run.method.precondition(run.problem, run.field, r.array_r)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        for name, factorisation in self.run.method.factorisations().items() if self.run else ():
-            ksp = factorisation.ksp
-            viewer.printfASCII(
-                f"  {name} solver ({ksp.getOptionsPrefix()}): {ksp.getType()}, {ksp.pc.getType()}\n"
-            )
+        for line in self.run.method.describe().splitlines() if self.run else ():
+            viewer.printfASCII(f"  {line}\n")
 
 
 class _ConjugateGradient(_Shell):
@@ -63,8 +60,7 @@ class _ConjugateGradient(_Shell):
         self._comm = comm
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
-        name = f" ({type(self.run.method).__name__.upper()})" if self.run else ""
-        viewer.printfASCII(f"  projected conjugate gradient on the interface{name}\n")
+        viewer.printfASCII("  projected conjugate gradient on the interface\n")
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """`b` is the first residual, and `x` becomes what the unknown has lost since."""

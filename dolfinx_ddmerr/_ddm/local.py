@@ -1,6 +1,7 @@
 """The stiffness of the subdomains, and their Dirichlet and Neumann problems."""
 
 from functools import cached_property
+from itertools import pairwise
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,10 +11,13 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
+from .._batched import group
 from .._jit import kernel
 from .interface import Interface
 from .petsc import Factorisation, Options
 from .tearing import Tearing
+
+_BATCH = 8000  # dofs
 
 
 class Subdomains:
@@ -29,14 +33,16 @@ class Subdomains:
         self.diagonal = self.K.diagonal()
         self.interface = Interface(tearing, fixed, self.diagonal)
         self._rows = self._interface_rows()
+        self._columns = self._rows.T
 
     def reactions(self, u: np.ndarray) -> np.ndarray:
         """K u on the interface, for a torn vector."""
         return self._rows @ u
 
-    def extend(self, trace: np.ndarray, load: np.ndarray | float = 0.0) -> np.ndarray:
+    def extend(self, trace: np.ndarray, load: np.ndarray | None = None) -> np.ndarray:
         """The Dirichlet problems: the torn vector with this trace, in equilibrium inside."""
-        u = self.dirichlet.solve(load - self._rows.T @ trace)
+        forces = self._columns @ -trace
+        u = self.dirichlet.solve(forces if load is None else forces + load)
         u[self.interface.dofs] = trace
         return u
 
@@ -62,7 +68,9 @@ class Subdomains:
             np.ones(len(K.indices)),
         )
         graph = PETSc.Mat().createAIJWithArrays((len(K.indptr) - 1,) * 2, csr, comm=MPI.COMM_SELF)
-        return graph.getOrdering(ORDERING)[0].indices.astype(np.int32)
+        order = graph.getOrdering("nd")[0].indices.astype(np.int32)
+        subdomain = np.arange(len(self.tearing.starts) - 1).repeat(np.diff(self.tearing.starts))
+        return order[group(subdomain[order], len(self.tearing.starts))[1]]
 
     def _interface_rows(self) -> sparse.csr_array:
         K, m = self.K, self.K.blocksize[0]
@@ -75,38 +83,59 @@ class Subdomains:
         return rows[place * m + self.interface.dofs % m]
 
 
-ORDERING = "nd"
-
-
 class LocalSolver:
-    """K^-1 with some dofs held at zero."""
+    """K^-1 with some dofs held at zero.
+
+    The subdomains are factorised in batches: PETSc's time for one block-diagonal matrix grows with
+    the square of its size, and a small factor stays in cache between its two triangular solves.
+    """
 
     def __init__(self, subdomains: Subdomains, held: np.ndarray, name: str):
-        K, m = subdomains.K, subdomains.K.blocksize[0]
+        K, m, tearing = subdomains.K, subdomains.K.blocksize[0], subdomains.tearing
         scale = subdomains.diagonal**-0.5  # PETSc's test for a zero pivot has units
         scale[held] = 0
         scale = scale.reshape(-1, m)
-        order = subdomains.order[scale.any(axis=1)[subdomains.order]]
-        indptr, indices, blocks = _upper_part(K.indptr, K.indices, K.data, scale, order)
-        csr = indptr.astype(PETSc.IntType), indices.astype(PETSc.IntType), blocks.ravel()
-        matrix = PETSc.Mat().createSBAIJ(len(order) * m, m, csr=csr, comm=MPI.COMM_SELF)
-        self.factorisation = Factorisation(matrix, "cholesky", subdomains.options, name)
+        active = scale.any(axis=1)[subdomains.order]
+        order = subdomains.order[active]
         self._dofs = (order[:, None] * np.intp(m) + np.arange(m)).ravel()
         self._scale = scale.take(self._dofs)
 
-    def is_regular(self, K: sparse.bsr_array) -> bool:
-        """Whether it gives back a displacement from its forces."""
-        noise = np.random.default_rng(0).standard_normal(len(self._dofs)) * (self._scale > 0)
-        u = np.zeros(K.shape[0])
-        u[self._dofs] = self._scale * noise
-        found = self.factorisation.solve(self._scale * (K @ u).take(self._dofs))
-        return bool(np.abs(found - noise).max(initial=0) < 1e-3)
+        starts = np.r_[0, active.cumsum()][tearing.starts]  # of the subdomains in `order`
+        firsts = np.unique(starts[:-1] * m // _BATCH, return_index=True)[1]
+        ends = np.unique(np.r_[starts[firsts], len(order)])
+        indptr, indices, blocks = _upper_part(K.indptr, K.indices, K.data, scale, order)
+        self._batches = []
+        with subdomains.options.in_database():
+            for a, b in pairwise(ends):
+                own = slice(indptr[a], indptr[b])
+                pattern = (
+                    x.astype(PETSc.IntType)
+                    for x in (indptr[a : b + 1] - indptr[a], indices[own] - a)
+                )
+                csr = *pattern, blocks[own].ravel()
+                matrix = PETSc.Mat().createSBAIJ((b - a) * m, m, csr=csr, comm=MPI.COMM_SELF)
+                prefix = f"{subdomains.options.prefix}{name}_"
+                self._batches.append(
+                    (slice(a * m, b * m), Factorisation(matrix, "cholesky", prefix))
+                )
+
+    def describe(self) -> str:
+        return self._batches[0][1].describe() if self._batches else "nothing to solve"
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """From torn vector to torn vector."""
         u = np.zeros(load.shape)
-        u[self._dofs] = self._scale * self.factorisation.solve(self._scale * load.take(self._dofs))
+        for rows, factorisation in self._batches:
+            dofs, scale = self._dofs[rows], self._scale[rows]
+            u[dofs] = scale * factorisation.solve(scale * load.take(dofs))
         return u
+
+    def is_regular(self, K: sparse.bsr_array) -> bool:
+        """Whether it gives back a displacement from its forces."""
+        u = np.zeros(K.shape[0])
+        u[self._dofs] = self._scale * np.random.default_rng(0).standard_normal(len(self._dofs))
+        with np.errstate(invalid="ignore"):
+            return bool((np.abs(self.solve(K @ u) - u)[self._dofs] <= 1e-3 * self._scale).all())
 
 
 @kernel("i4[::1], i4[::1], f8[:,:,::1], f8[:,::1], i4[::1]")

@@ -5,8 +5,6 @@ from typing import Protocol
 
 import numpy as np
 
-from .petsc import Factorisation
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -47,5 +45,5 @@ class Method(Protocol):
     ) -> tuple[np.ndarray, Iterate]:
         """The preconditioned residual, and the other field, which comes with it for free."""
 
-    def factorisations(self) -> dict[str, Factorisation]:
-        """By name."""
+    def describe(self) -> str:
+        """For `ksp_view`."""

@@ -83,27 +83,37 @@ def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
 
 
 class Factorisation:
-    """A direct solver, which the options under its own prefix may change."""
+    """A direct solver, which the options under its prefix may change."""
 
-    def __init__(self, matrix: PETSc.Mat, kind: str, options: Options, name: str):
+    def __init__(self, matrix: PETSc.Mat, kind: str, prefix: str):
         """Takes the matrix over. Collective on its communicator."""
-        self.matrix, self.ksp = matrix, PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(f"{options.prefix}{name}_")
-        self.ksp.setType("preonly")
-        self.ksp.pc.setType(kind)
+        self._ksp = ksp = PETSc.KSP().create(matrix.comm)
         self._x, self._b = matrix.createVecs()
-        destroy_with(self, self.ksp, matrix, self._x, self._b)
-        with options.in_database():
-            self.ksp.setFromOptions()
-            if matrix.getType() == "seqsbaij" and self.ksp.pc.getType() != kind:
-                matrix.convert("seqaij")  # in place: few others can use half a matrix
-            self.ksp.setOperators(matrix)
-            if matrix.getSize()[0]:
-                self.ksp.setUp()
+        self._is_empty = not matrix.getSize()[0]
+        destroy_with(self, ksp, matrix, self._x, self._b)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setType("preonly")
+        ksp.pc.setType(kind)
+        ksp.setFromOptions()
+        if matrix.getType() == "seqsbaij" and (ksp.pc.getType(), _package(ksp)) != (kind, None):
+            matrix.convert("seqaij")  # in place: few others can use half a matrix
+        ksp.setOperators(matrix)
+        if not self._is_empty:
+            ksp.setUp()
+
+    def describe(self) -> str:
+        ksp = self._ksp
+        return (
+            f"({ksp.getOptionsPrefix()}) {ksp.getType()}, {ksp.pc.getType()} {_package(ksp) or ''}"
+        )
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """The result is valid until the next call."""
-        if self.matrix.getSize()[0]:
+        if not self._is_empty:
             self._b.array[:] = b
-            self.ksp.solve(self._b, self._x)
+            self._ksp.solve(self._b, self._x)
         return self._x.array_r
+
+
+def _package(ksp: PETSc.KSP) -> str | None:
+    return ksp.pc.getFactorSolverType() or None

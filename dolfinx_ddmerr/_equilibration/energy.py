@@ -62,8 +62,9 @@ class Energy:
         size = self._field[0] * self._field[1]
         return move[:size].reshape(self._field), move[size:].reshape(self._bubbles)
 
-    def hessian(self, move: np.ndarray) -> np.ndarray:
-        skeleton, (field, bubbles), out = self.skeleton, self.parts(move), np.zeros(move.shape)
+    def hessian(self, move: np.ndarray, out: np.ndarray) -> None:
+        skeleton, (field, bubbles) = self.skeleton, self.parts(move)
+        out[:] = 0
         for chunk in self.chunks:
             tractions = gather(field, skeleton.index, skeleton.sign, chunk.cells)
             data = product(chunk.pull, tractions).reshape(self._tractions, -1)
@@ -72,7 +73,6 @@ class Energy:
             stress = (self._stress @ data).reshape(*self.moves.shape[:2], -1)
             strain = product(chunk.compliance, stress).reshape(len(self._stress), -1)
             self._add(chunk, self._work @ strain, out)
-        return out
 
     def _add(self, chunk: Chunk, work: np.ndarray, gradient: np.ndarray) -> None:
         """Add a gradient with respect to the lifting's data (moving data, cells)."""

@@ -82,5 +82,5 @@ def _softness(loading: Loading) -> np.ndarray:
     points = law.H.probes[:1] if law.is_cellwise_constant else law.H.probes
     sample = law.at(points)
     for cells in chunks(len(softness), structure.kinematics.strains.size * len(points)):
-        softness[cells] = largest_eigenvalue(sample(cells).compliance()).max(axis=0)
+        softness[cells] = largest_eigenvalue(law.compliance(sample(cells), cells)).max(axis=0)
     return np.sqrt(softness)

@@ -9,7 +9,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from .._batched import chunks, inverse_factor, sum_by
+from .._batched import chunks, inverse_factor, invert, sum_by
 from .._jit import kernel
 from .._model.facets import Entities
 from .._model.shape import Shape
@@ -44,7 +44,9 @@ class Ridges(Entities):
             nodes, facet = cells.nodes[:, whole][ends], target[:, some]
             self.points[:, own] = cells.points.take(nodes, axis=1).mean(axis=2)
             forward = np.where(numbers.take(nodes[:, 0]) <= numbers.take(nodes[:, -1]), 1, -1)
-            turn = np.where(skeleton.leading[:, some] == (cells.frame(whole).determinant > 0), 1, -1)
+            turn = np.where(
+                skeleton.leading[:, some] == (cells.frame(whole).determinant > 0), 1, -1
+            )
             for k in range(of_facet.shape[1]):
                 ridges[k, facet] = own[of_facet[:, k]]
                 signs[k, facet] = turn * sense[:, k, None] * forward[of_facet[:, k]]
@@ -62,13 +64,11 @@ class Ridges(Entities):
 
     def invert(self, blocks: np.ndarray) -> np.ndarray:
         """Invert each ridge's energy matrix on the wrenches that may circle it. Collective."""
-        basis, size = self._basis, self._kinematics.motions
+        basis = self._basis
         closed = self._sum(basis.closed, np.ones((len(self._ridges), len(basis.closed)))) > 0
         limited, allowed = self._allowed()
         reduced = allowed.swapaxes(1, 2) @ blocks[..., limited].T @ allowed
-        for some in chunks(self.count, size * size):
-            factor = inverse_factor(blocks[..., some])
-            blocks[..., some] = np.einsum("kic,kjc->ijc", factor, factor)
+        invert(blocks)
         factor = allowed @ inverse_factor(reduced.T).T
         blocks[..., limited] = (factor @ factor.swapaxes(1, 2)).T
         blocks[..., closed] = 0
@@ -90,15 +90,17 @@ class Ridges(Entities):
     def _allowed(self) -> tuple[np.ndarray, np.ndarray]:
         """The ridges on partly given facets, and (ridges, motions, motions) of their wrenches."""
         basis, kinematics = self._basis, self._kinematics
-        ridges = self._ridges[:, basis.partial]
-        number = self._sum(basis.partial, np.ones(ridges.shape))
-        length = self._sum(basis.partial, np.broadcast_to(basis.sizes, ridges.shape))
+        partial = basis.slack.any(axis=(0, 1))
+        facets, ridges = basis.special[partial], self._ridges[:, basis.special[partial]]
+        offsets = self.points[:, ridges] - basis.centres[:, None, facets]
+        number = self._sum(facets, np.ones(ridges.shape))
+        length = self._sum(facets, np.linalg.norm(offsets, axis=0))
         limited = np.flatnonzero(number)
         if not self._comm.allreduce(len(limited)):
             return limited, np.zeros((0, kinematics.motions, kinematics.motions))
-        slack = basis.slack[:, :, None].repeat(len(ridges), axis=2)
-        kinematics.shift(slack, self.points[:, ridges] - basis.centres[:, None, basis.partial])
-        gram = self._sum(basis.partial, np.einsum("ikrf,jkrf->ijrf", slack, slack))[..., limited]
+        slack = basis.slack[:, :, None, partial].repeat(len(ridges), axis=2)
+        kinematics.shift(slack, offsets)
+        gram = self._sum(facets, np.einsum("ikrf,jkrf->ijrf", slack, slack))[..., limited]
         scale = np.ones((len(limited), kinematics.motions, 1))
         scale[:, kinematics.components :] = (length[limited] / number[limited])[:, None, None]
         values, vectors = np.linalg.eigh(scale * gram.T * scale.swapaxes(1, 2))

@@ -122,7 +122,7 @@ def mismatches(
             own = material.pull(flux(material, u, cells))
             own = (basis.T @ own.reshape(len(basis), -1)).reshape(-1, *own.shape[2:])
             differences.append(values[id(stress)] - own)
-        yield some, material, material.compliance(), differences
+        yield some, material, structure.law.compliance(material, cells), differences
 
 
 def _pulled(material: Material, forces: np.ndarray) -> np.ndarray:

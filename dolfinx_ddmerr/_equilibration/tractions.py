@@ -65,7 +65,9 @@ class Equilibrator:
         squares = np.einsum("mjf,mjf->f", jumps, jumps).take(facets.of_cell)
         return total(cells.comm, squares * self._share**2 / structure.side_stiffness) ** 0.5
 
-    def _join(self, sides: np.ndarray, factors: np.ndarray, on_supports: np.ndarray | float) -> None:
+    def _join(
+        self, sides: np.ndarray, factors: np.ndarray, on_supports: np.ndarray | float
+    ) -> None:
         """Give each side its own values less the other side's, times their factors. Collective.
 
         In place, on (components, facets of a cell, nodes of a facet, cells). A support takes up

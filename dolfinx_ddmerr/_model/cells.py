@@ -61,9 +61,11 @@ class Cells:
         self.node_sharing = Sharing(self.comm, index_map, np.arange(self.node_count))
 
         self.x = np.array(self.mesh.geometry.x[:, : self.dim].T, order="C")  # of the geometry
-        self._x_nodes = self.mesh.geometry.dofmaps[0][: self.count].T
+        self._x_nodes = np.array(self.mesh.geometry.dofmaps[0][: self.count].T, order="C")
         self.points = np.zeros((self.dim, self.node_count))  # of V's nodes
-        self._jacobian = np.empty((self.dim, self.dim, 1, self.count))  # at the centre
+        self._frames = Metric(
+            *np.empty((2, self.dim, self.dim, 1, self.count)), np.empty((1, self.count))
+        )
         self.distortion = self._measure()  # from affine cells, relative to their size
         self._check()
 
@@ -92,7 +94,10 @@ class Cells:
 
     def frame(self, cells: Selection) -> Metric:
         """The metric at the centre."""
-        return Metric.of(np.ascontiguousarray(self._jacobian[..., cells]))
+        frames = self._frames
+        return Metric(
+            frames.jacobian[..., cells], frames.inverse[..., cells], frames.determinant[:, cells]
+        )
 
     def metric(self, points: np.ndarray) -> Callable[[Selection], Metric]:
         """A function that gives the metric at these reference points."""
@@ -142,12 +147,14 @@ class Cells:
             x = self.coordinates(cells)
             edges = x - x[:, :1]
             self.points[:, self.nodes[:, cells]] = values @ x
-            self._jacobian[..., cells] = jacobian = tabulated(gradients, edges)
+            frame, stored = Metric.of(tabulated(gradients, edges)), self.frame(cells)
+            stored.jacobian[:], stored.inverse[:] = frame.jacobian, frame.inverse
+            stored.determinant[:] = frame.determinant
             if geometry.total_degree > 1:
-                gap = np.abs(edges - steps @ jacobian[:, :, 0]).max(axis=(0, 1))
+                gap = np.abs(edges - steps @ frame.jacobian[:, :, 0]).max(axis=(0, 1))
                 gap[gap <= 16 * EPSILON * np.abs(x).max(axis=(0, 1))] = 0
                 with np.errstate(all="ignore"):
-                    thinness = np.abs(Metric.of(jacobian).inverse).max(axis=(0, 1, 2))
+                    thinness = np.abs(frame.inverse).max(axis=(0, 1, 2))
                     distortion = max(distortion, np.nan_to_num(gap * thinness).max())
         return max(self.comm.allgather(float(distortion)))
 

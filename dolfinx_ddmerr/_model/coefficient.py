@@ -12,7 +12,7 @@ from .._batched import chunks, tabulated
 from .._errors import refuse_if
 from .._parallel import total
 from .cells import Selection
-from .degree import is_uniform, polynomial_degree, switches
+from .degree import is_uniform, multiplied_out, polynomial_degree, switches
 from .regions import Region, Sampler
 
 _SETTLED = 1e-10  # two quadrature rules agree
@@ -89,10 +89,15 @@ class Coefficient:
         return np.vstack([shape.near_vertices(), shape.rule(2 * shape.degree + 2)[0]])
 
     def check_finite(self) -> None:
-        """Collective."""
+        """A polynomial shows its NaN at any point that is not special. Collective."""
+        points = (
+            np.array([[0.1, 0.17, 0.29]])[:, : self.region.shape.dim]
+            if self.is_polynomial
+            else self.probes
+        )
         refuse_if(
             self.region.cells.comm,
-            self and not self.scan(self.probes, lambda values: np.isfinite(values).all()),
+            self and not self.scan(points, lambda values: np.isfinite(values).all()),
             f"The {self.name} has NaN or infinite values. Check the Constants and Functions in "
             "it, and any division by zero, as by 1 - 2 nu at nu = 0.5.",
         )
@@ -148,10 +153,12 @@ class Coefficient:
             def evaluate(items: Selection) -> np.ndarray:
                 return literals
         else:
-            evaluate = self.region.compile(ufl.as_vector(distinct), points)
+            evaluate = self.region.compile(multiplied_out(ufl.as_vector(distinct)), points)
 
         def sample(items: Selection) -> np.ndarray:
             values = evaluate(items)
+            if where == source == list(range(size)):
+                return np.ascontiguousarray(values)
             tensor = np.zeros((size, *values.shape[1:]))
             tensor[where] = values[source]
             return tensor

@@ -4,6 +4,8 @@ UFL's own estimate is a guess: it takes a conditional for a constant and a sine 
 Here a degree is either a proof that the expression is a polynomial, or `None`.
 """
 
+import math
+
 import basix
 import ufl
 from ufl import classes as C
@@ -65,6 +67,24 @@ def is_uniform(expr: C.Expr) -> bool:
     """Whether the expression has the same value everywhere."""
     varying = (C.Coefficient, C.GeometricQuantity)
     return not any(isinstance(node, varying) for node in unique_post_traversal(expr))
+
+
+def multiplied_out(expr: C.Expr) -> C.Expr:
+    """The expression with small whole powers as products, which C evaluates far faster."""
+    new: dict[C.Expr, C.Expr] = {}
+    for node in unique_post_traversal(expr):
+        operands = [new[operand] for operand in node.ufl_operands]
+        if (
+            isinstance(node, C.Power)
+            and isinstance(operands[1], C.IntValue)
+            and 1 < int(operands[1]) < 9
+        ):
+            new[node] = math.prod([operands[0]] * int(operands[1]))
+        elif any(x is not y for x, y in zip(operands, node.ufl_operands, strict=True)):
+            new[node] = node._ufl_expr_reconstruct_(*operands)
+        else:
+            new[node] = node
+    return new[expr]
 
 
 def switches(expr: C.Expr) -> list[C.Expr]:

@@ -41,6 +41,15 @@ class Kinematics:
             basis[i, j, k] = basis[j, i, k] = 1 if i == j else np.sqrt(0.5)
         return basis.reshape(size, -1)
 
+    def in_strains(self, A: np.ndarray) -> np.ndarray:
+        """Matrices (components * dim, components * dim, *batch) in that basis."""
+        size = self.strains.shape[1]
+        return (self._pairs @ A.reshape(len(A) ** 2, -1)).reshape(size, size, *A.shape[2:])
+
+    @cached_property
+    def _pairs(self) -> np.ndarray:
+        return np.kron(self.strains, self.strains).T
+
     def rigid_motions(self, x: np.ndarray) -> np.ndarray:
         """At points (dim, *batch): (motions, components, *batch)."""
         fields = np.zeros((self.motions, self.components, *x.shape[1:]))

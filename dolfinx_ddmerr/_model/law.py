@@ -54,13 +54,16 @@ class Material:
 
     def compliance(self) -> np.ndarray:
         """(strains, strains, *batch): the energy density of a reference stress."""
-        basis, m, d = self.kinematics.strains, self.kinematics.components, self.kinematics.dim
-        left = self.frame.jacobian if self.kinematics.elastic else np.eye(m)[..., None, None]
+        kinematics = self.kinematics
+        left = (
+            self.frame.jacobian
+            if kinematics.elastic
+            else np.eye(kinematics.components)[..., None, None]
+        )
         pairs = left[:, None, :, None] * self.metric.jacobian[None, :, None, :]
-        push = np.kron(basis, basis).T @ pairs.reshape((m * d) ** 2, -1)
-        push = push.reshape(basis.shape[1], basis.shape[1], *pairs.shape[4:])
-        root = product(inverse_factor(_in_basis(self.H, basis)), push)
-        return product(transposed(root), root) / self.metric.volume
+        push = kinematics.in_strains(pairs.reshape(*self.H.shape[:2], *pairs.shape[4:]))
+        root = product(inverse_factor(kinematics.in_strains(self.H)), push)
+        return product(transposed(root), root / self.metric.volume)
 
 
 class Law:
@@ -70,6 +73,9 @@ class Law:
         """Collective."""
         self._cells, self.H = cells, H
         self.kinematics = _classify(cells, H)
+        strains = self.kinematics.strains.shape[1]
+        self._compliance = np.empty((strains, strains, 1, cells.count))
+        self._known = np.zeros(cells.count, bool)
 
     @property
     def is_cellwise_constant(self) -> bool:
@@ -88,6 +94,14 @@ class Law:
 
         return sample
 
+    def compliance(self, material: Material, cells: Selection) -> np.ndarray:
+        """That of the material of these cells, which is kept if it is constant in each."""
+        if not self.is_cellwise_constant:
+            return material.compliance()
+        if not self._known[cells].all():
+            self._compliance[..., cells], self._known[cells] = material.compliance(), True
+        return self._compliance[..., cells]
+
 
 def is_symmetric(A: np.ndarray) -> bool:
     return vanishes(A - transposed(A), A)
@@ -96,11 +110,6 @@ def is_symmetric(A: np.ndarray) -> bool:
 def vanishes(part: np.ndarray, whole: np.ndarray) -> bool:
     """Whether matrices are rounding errors beside others, at each point."""
     return bool((np.abs(part).max(axis=(0, 1)) <= ROUNDING * np.abs(whole).max(axis=(0, 1))).all())
-
-
-def _in_basis(H: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    size = basis.shape[1]
-    return (np.kron(basis, basis).T @ H.reshape(len(H) ** 2, -1)).reshape(size, size, *H.shape[2:])
 
 
 def _classify(cells: Cells, H: Coefficient) -> Kinematics:
@@ -116,7 +125,7 @@ def _classify(cells: Cells, H: Coefficient) -> Kinematics:
     if not H.scan(H.probes, lambda values: vanishes(product(skew, values), values)):
         kinematics = Kinematics(cells.dim, cells.components, elastic=False)
     if not H.scan(
-        H.probes, lambda values: is_positive(inverse_factor(_in_basis(values, kinematics.strains)))
+        H.probes, lambda values: is_positive(inverse_factor(kinematics.in_strains(values)))
     ):
         raise UnsupportedProblemError(
             "The material law is not positive definite everywhere: the form is indefinite or "
