@@ -46,7 +46,7 @@ class Feti:
         if self._total:
             return self.neumann.solve(load)
         lifted = subdomains.spread(problem.values)
-        return lifted + self.neumann.solve(load - subdomains.K @ lifted)
+        return lifted + self.neumann.solve(load - subdomains.forces_of(problem.values))
 
     def residual(self, problem: Problem, field: np.ndarray) -> np.ndarray:
         return self._interface.jump(field[self._interface.dofs]) - problem.values

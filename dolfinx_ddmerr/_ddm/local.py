@@ -25,15 +25,29 @@ class Subdomains:
 
     def __init__(self, tearing: Tearing, a: ufl.Form, fixed: np.ndarray, options: Options):
         """`fixed` is the node field of the supported dofs. Collective."""
-        self.tearing, self.options, m = tearing, options, tearing.cells.components
-        assembled = fem.assemble_matrix(tearing.compile(a))
-        blocks = np.array(assembled.data).reshape(-1, m, m)
-        pattern = assembled.indices.astype(np.int32), assembled.indptr.astype(np.int32)
-        self.K = sparse.bsr_array((blocks, *pattern), (tearing.size,) * 2, blocksize=(m, m))
+        self.tearing, self.options = tearing, options
+        self._form = tearing.compile(a)
         self.diagonal = self.K.diagonal()
         self.interface = Interface(tearing, fixed, self.diagonal)
         self._rows = self._interface_rows()
         self._columns = self._rows.T
+
+    @cached_property
+    def K(self) -> sparse.bsr_array:
+        """Collective."""
+        assembled, m = fem.assemble_matrix(self._form), self.tearing.cells.components
+        pattern = assembled.indices.astype(np.int32), assembled.indptr.astype(np.int32)
+        entries = np.array(assembled.data).reshape(-1, m, m), *pattern
+        return sparse.bsr_array(entries, (self.tearing.size,) * 2, blocksize=(m, m))
+
+    def keep_factors_only(self) -> None:
+        """Factorise the Dirichlet problems, and free K: the iterations need its interface only."""
+        _ = self.dirichlet
+        del self.K
+
+    def forces_of(self, trace: np.ndarray) -> np.ndarray:
+        """K u, for the torn vector that is zero off the interface."""
+        return self._columns @ trace
 
     def reactions(self, u: np.ndarray) -> np.ndarray:
         """K u on the interface, for a torn vector."""
@@ -41,7 +55,7 @@ class Subdomains:
 
     def extend(self, trace: np.ndarray, load: np.ndarray | None = None) -> np.ndarray:
         """The Dirichlet problems: the torn vector with this trace, in equilibrium inside."""
-        forces = self._columns @ -trace
+        forces = self.forces_of(-trace)
         u = self.dirichlet.solve(forces if load is None else forces + load)
         u[self.interface.dofs] = trace
         return u
@@ -80,7 +94,7 @@ class Subdomains:
         blocks = np.arange(indptr[-1]) + (K.indptr[nodes] - indptr[:-1]).repeat(lengths)
         entries = K.data[blocks], K.indices[blocks], indptr
         rows = sparse.bsr_array(entries, (len(nodes) * m, K.shape[1]), blocksize=(m, m)).tocsr()
-        return rows[place * m + self.interface.dofs % m]
+        return rows if rows.shape[0] == len(place) else rows[place * m + self.interface.dofs % m]
 
 
 class LocalSolver:

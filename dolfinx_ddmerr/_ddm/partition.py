@@ -15,7 +15,7 @@ from .._parallel import offset
 
 type Request = int | mesh.MeshTags | None
 
-_DOFS_PER_SUBDOMAIN = {2: 1500, 3: 900}  # where the total time is least
+_DOFS_PER_SUBDOMAIN = {2: 1300, 3: 500}  # where the total time is least
 _SAMPLE = 2000  # cells that are enough to place a cut
 
 
@@ -64,8 +64,9 @@ def _from_tags(cells: Cells, tags: mesh.MeshTags) -> np.ndarray:
 def _share(cells: Cells, request: int | None) -> int:
     """This rank's number of subdomains: at least one, if it has cells. Collective."""
     if request is None:
+        # A power of two: equal halves make cuts that line up, and that halves the iterations.
         dofs = cells.V.dofmap.index_map.size_local * cells.components
-        return int(np.clip(round(dofs / _DOFS_PER_SUBDOMAIN[cells.dim]), 1, cells.count))
+        return min(2 ** round(np.log2(max(dofs / _DOFS_PER_SUBDOMAIN[cells.dim], 1))), cells.count)
     if not isinstance(request, Integral) or isinstance(request, bool):
         raise TypeError(f"`subdomains` must be a count or cell MeshTags, not {request!r}.")
     sizes = np.array(cells.comm.allgather(cells.count))

@@ -45,6 +45,7 @@ class Solver:
             self._interface.comm.allgather(method.neumann.is_regular(self.subdomains.K))
         ):
             return Direct(self.subdomains)
+        self.subdomains.keep_factors_only()
         return method
 
     def with_form(self, a: ufl.Form) -> "Solver":

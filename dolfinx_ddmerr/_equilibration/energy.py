@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._batched import apply, gather, product, scatter, transposed
+from .._batched import apply, product, scatter, transposed
 from .lifting import Lifting
 from .skeleton import Skeleton
 from .stress import LiftedStress, mismatches, rule_degree
@@ -66,7 +66,7 @@ class Energy:
         skeleton, (field, bubbles) = self.skeleton, self.parts(move)
         out[:] = 0
         for chunk in self.chunks:
-            tractions = gather(field, skeleton.index, skeleton.sign, chunk.cells)
+            tractions = skeleton.gather(field, chunk.cells)
             data = product(chunk.pull, tractions).reshape(self._tractions, -1)
             if len(bubbles):
                 data = np.concatenate([data, bubbles[:, chunk.cells]])

@@ -51,10 +51,8 @@ class FacetBasis:
     def analyse(self, field: np.ndarray, out: np.ndarray) -> None:
         """Set (functions, facets) to the work of a facet field with each function."""
         m, motions = self._kinematics.components, self._kinematics.motions
-        field, table = (
-            field.reshape(m, self._skeleton.width, -1),
-            self._table.reshape(self.size, -1),
-        )
+        field = field.reshape(m, self._skeleton.width, out.shape[1])
+        table = self._table.reshape(self.size, -1)
         for some in chunks(out.shape[1], self.size):
             values = field[..., some]
             if self._kinematics.elastic:
@@ -64,10 +62,11 @@ class FacetBasis:
                 self._to_physical(work[:motions, None], some, out[:motions, None, some])
         out[:, self.special] = apply(self._combinations, out[:, self.special])
 
-    def synthesise(self, amplitudes: np.ndarray, out: np.ndarray) -> None:
-        """The transpose of `analyse`. It uses the amplitudes up."""
+    def synthesise(self, amplitudes: np.ndarray) -> None:
+        """The transpose of `analyse`, in place: the array then holds a facet field."""
         m, motions = self._kinematics.components, self._kinematics.motions
-        out, table = out.reshape(m, self._skeleton.width, -1), self._table.reshape(self.size, -1)
+        out = amplitudes.reshape(m, self._skeleton.width, amplitudes.shape[1])
+        table = self._table.reshape(self.size, -1)
         amplitudes[:, self.special] = apply(
             transposed(self._combinations), amplitudes[:, self.special]
         )

@@ -6,7 +6,7 @@ cell. Whatever `Moves` returns is a sum of them, so every iterate of a search is
 
 import numpy as np
 
-from .._batched import apply, inverse_factor, invert, product, scatter, transposed
+from .._batched import apply, chunks, inverse_factor, invert, product, scatter, transposed
 from .energy import Chunk, Energy
 from .facet_basis import FacetBasis
 from .ridges import Ridges
@@ -33,7 +33,6 @@ class Moves:
         self._ridge_inverses = self._ridges.invert(self._ridges.sharing.sum(ridge_blocks))
         self._facet_inverses = invert(facets.sharing.sum(facet_blocks))
         self._facet_inverses[..., self._basis.closed] = 0
-        self._amplitudes = np.empty((self._basis.size, facets.count))
 
         bubbles = energy.moves[..., len(energy.skeleton.index) * self._kinematics.components :]
         table = np.einsum("aqi,bqj->ijab", bubbles, bubbles, optimize=True)
@@ -44,14 +43,16 @@ class Moves:
 
     def __call__(self, gradient: np.ndarray, out: np.ndarray) -> None:
         """Collective."""
-        amplitudes, motions = self._amplitudes, self._kinematics.motions
+        motions = self._kinematics.motions
         (field, bubbles), (best_field, best_bubbles) = map(self._energy.parts, (gradient, out))
+        amplitudes = best_field.reshape(self._basis.size, self._skeleton.facets.count)
         self._basis.analyse(field, amplitudes)
         modes = self._skeleton.facets.sharing.sum(amplitudes[motions:])
-        modes[:] = apply(self._facet_inverses, modes)
+        for some in chunks(modes.shape[1], self._basis.size):
+            modes[:, some] = apply(self._facet_inverses[..., some], modes[:, some])
         wrenches = apply(self._ridge_inverses, self._ridges.collect(amplitudes[:motions]))
         self._ridges.circulate(wrenches, amplitudes[:motions])
-        self._basis.synthesise(amplitudes, best_field)
+        self._basis.synthesise(amplitudes)
         for cells, factor in self._bubble_factors:
             best_bubbles[:, cells] = apply(transposed(factor), apply(factor, bubbles[:, cells]))
 

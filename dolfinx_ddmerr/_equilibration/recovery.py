@@ -57,7 +57,7 @@ def recover(equilibrator: Equilibrator, forces: Forces, sharpened: bool, refined
     bubbles = np.zeros((lifting.bubbles, structure.cells.count))
     stress = LiftedStress(forces, lifting, tractions, bubbles)
     if sharpened:
-        stress = sharpen(equilibrator.skeleton, stress, 1e-15 * forces.magnitude, not refined)
+        stress = sharpen(stress, 1e-15 * forces.magnitude, not refined)
     if refined:
         stress = RefinedStress(forces, lifting, stress.tractions, stress.bubbles)
 
@@ -73,15 +73,17 @@ def _imbalance(stress: LiftedStress) -> np.ndarray:
     """The resultant of the tractions and the load on each cell: (motions, cells)."""
     structure = stress.forces.loading.structure
     cells, kinematics = structure.cells, structure.kinematics
-    forces = cells.shape.side_incidence @ stress.tractions
-    forces += stress.forces.loads.body
+    forces = stress.forces.loads.body.copy()
+    parts = list(chunks(cells.count, cells.components * cells.shape.side_incidence.shape[1]))
+    for some in parts:
+        forces[..., some] += cells.shape.side_incidence @ stress.tractions.on(some)
     if isinstance(stress, EnrichedStress):
         finer = stress.finer.shape
         coarsening = cells.shape.values(finer.element.points).T @ finer.side_incidence
         forces[..., stress.zone] += coarsening @ stress.more_tractions
     result = np.empty((kinematics.motions, cells.count))
     result[: cells.components] = forces.sum(axis=1)
-    for some in chunks(cells.count, cells.components * cells.shape.size):
+    for some in parts:
         x = cells.points.take(cells.nodes[:, some], axis=1)
         x -= x[:, :1].copy()
         x /= np.abs(x).max(axis=(0, 1))

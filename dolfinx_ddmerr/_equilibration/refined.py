@@ -50,7 +50,7 @@ class RefinedStress(LiftedStress):
             count = material.frame.determinant.size
             own = material.pull(flux_of(material, self.u, cells))
             own = np.broadcast_to(own, (*basis.shape[:2], len(points), count))
-            data = traction_work @ self.tractions[..., cells]
+            data = traction_work @ self.tractions.on(cells)
             data += load_work @ self.forces.loads.polynomial[..., cells]
             right = material.pull(data[:, :, None])[:, :, 0]
             right -= stress_work @ own.reshape(len(own), -1, count)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._batched import gather
 from .._descent import descend
 from .._model.shape import shape_of
 from .._parallel import total
@@ -14,24 +13,27 @@ from .moves import Moves
 from .skeleton import Skeleton
 from .stress import EnrichedStress, LiftedStress
 
-_PATIENCE = 8
+_PATIENCE = 6
 _ZONE = 1000  # a cell that holds more than 1 / _ZONE of the squared error is worth a higher degree
 _HIGHEST = {2: 4, 3: 3}  # by dimension, the degree of stress beyond which that costs too much
 
 
-def sharpen(skeleton: Skeleton, stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
+def sharpen(stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
     """A stress closer to that of its displacement, unless it is within `floor`. Collective.
 
     At a singularity, tractions of the field's degree are little better than the field itself. So
     the few cells that dominate the error get a second search, one degree higher.
     """
+    skeleton = stress.tractions.skeleton
     structure, comm = skeleton.structure, skeleton.structure.cells.comm
     energy = Energy(skeleton, stress.lifting, stress)
     squared = total(comm, energy.squares)
     if squared <= floor**2:
         return stress
     zone = np.flatnonzero(_ZONE * energy.squares > squared)
-    stress = replace(stress, bubbles=_minimise(energy, stress.tractions))
+    field, bubbles = _minimise(energy)
+    field += stress.tractions.field
+    stress = replace(stress, tractions=replace(stress.tractions, field=field), bubbles=bubbles)
     del energy
 
     shape = shape_of(skeleton.shape.cell, skeleton.shape.degree + 1)
@@ -40,18 +42,14 @@ def sharpen(skeleton: Skeleton, stress: LiftedStress, floor: float, enrich: bool
         return stress
     finer = lifting_for(shape, structure.kinematics, degree - 1, 0)
     skeleton = Skeleton(structure, shape, zone)
-    tractions = np.zeros((structure.cells.components, *skeleton.index.shape))
-    bubbles = _minimise(Energy(skeleton, finer, stress), tractions)
+    field, bubbles = _minimise(Energy(skeleton, finer, stress))
+    tractions = skeleton.gather(field, np.arange(len(zone)))
     plain = stress.forces, stress.lifting, stress.tractions, stress.bubbles
     return EnrichedStress(*plain, zone, finer, tractions, bubbles)
 
 
-def _minimise(energy: Energy, tractions: np.ndarray) -> np.ndarray:
-    """Add the best move to the tractions, and return its bubbles. Collective."""
-    skeleton, comm = energy.skeleton, energy.skeleton.structure.cells.comm
+def _minimise(energy: Energy) -> tuple[np.ndarray, np.ndarray]:
+    """The facet field and the bubbles of the best move. Collective."""
+    comm = energy.skeleton.structure.cells.comm
     start = total(comm, energy.squares)
-    move = descend(comm, energy.gradient, energy.hessian, Moves(energy), start, _PATIENCE)
-    field, bubbles = energy.parts(move)
-    for chunk in energy.chunks:
-        tractions[..., chunk.cells] += gather(field, skeleton.index, skeleton.sign, chunk.cells)
-    return bubbles.copy()
+    return energy.parts(descend(comm, energy.gradient, energy.hessian, Moves(energy), start, _PATIENCE))

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from .._batched import chunks
+from .._batched import chunks, gather
 from .._model.cells import Selection
 from .._model.facets import Entities
 from .._model.shape import Shape
@@ -45,6 +45,12 @@ class Skeleton:
 
     def zeros(self) -> np.ndarray:
         return np.zeros((self.structure.cells.components, self.size))
+
+    def gather(self, field: np.ndarray, cells: Selection) -> np.ndarray:
+        """The tractions that a facet field puts on some of our cells."""
+        if isinstance(cells, slice):
+            return gather(field, self.index, self.sign, cells)
+        return field[:, self.index[:, cells]] * self.sign[:, cells]
 
     def sum_ranks(self, field: np.ndarray) -> None:
         """Sum a facet field over the ranks, in place. Collective."""

@@ -11,6 +11,7 @@ from .._model.law import Material
 from .._model.shape import Rule
 from .forces import Forces
 from .lifting import Lifting
+from .tractions import Tractions
 
 type StressSampler = Callable[[Material, Selection], np.ndarray]  # gives (strains, q, cells)
 type Pair = tuple[LiftedStress, np.ndarray]  # with a cell field
@@ -22,7 +23,7 @@ class LiftedStress:
 
     forces: Forces
     lifting: Lifting
-    tractions: np.ndarray
+    tractions: Tractions
     bubbles: np.ndarray  # (bubbles, cells)
 
     @property
@@ -48,10 +49,8 @@ class LiftedStress:
         matrix = table.reshape(-1, table.shape[-1])
 
         def sample(material: Material, cells: Selection) -> np.ndarray:
-            tractions, load, guess = (
-                _pulled(material, part[..., cells])
-                for part in (self.tractions, self.forces.loads.polynomial, self.forces.flux)
-            )
+            parts = self.forces.loads.polynomial[..., cells], self.forces.flux[..., cells]
+            tractions, load, guess = (_pulled(material, x) for x in (self.tractions.on(cells), *parts))
             data = np.concatenate([tractions, self.bubbles[:, cells], load, guess])
             return (matrix @ data).reshape(*table.shape[:2], -1)
 

@@ -5,17 +5,40 @@ solutions we take the closest to the average of the stress on both sides, by sol
 Laplacian on the cells round the node.
 """
 
-from functools import cache
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
-from .._batched import chunks, gather, scatter
+from .._batched import chunks, scatter, sum_by
+from .._model.cells import Selection
 from .._model.shape import Shape
 from .._model.structure import Structure
 from .._parallel import total
 from .forces import Forces
 from .patches import GIVEN, HELD, solve_patches
 from .skeleton import Skeleton
+
+
+@dataclass(frozen=True)
+class Tractions:
+    """A facet field between the cells, and values of their own for the sides on the rim.
+
+    The rim is where a traction is given, or where a support takes up any jump.
+    """
+
+    skeleton: Skeleton
+    field: np.ndarray
+    place: np.ndarray  # (cells,): in `rim`, or -1
+    rim: np.ndarray  # tractions of the cells that have such a side
+
+    def on(self, cells: Selection) -> np.ndarray:
+        """(components, facets of a cell * nodes of a facet, cells)."""
+        values, place = self.skeleton.gather(self.field, cells), self.place[cells]
+        on_rim = np.flatnonzero(place >= 0)
+        values[..., on_rim] += self.rim[..., place[on_rim]]
+        return values
 
 
 class Equilibrator:
@@ -30,61 +53,65 @@ class Equilibrator:
         self._share = compliance * self._weight  # in the average, the softer side counts for more
         given = facets.exterior * np.int8(GIVEN)
         self._kind = np.where(structure.supports.held, np.int8(HELD), given)
-        self._held = np.nonzero(structure.supports.held)
+        self._rim = np.flatnonzero(self._kind.any(axis=(0, 1)))
+        self._place = np.full(structure.cells.count, -1, np.int32)
+        self._place[self._rim] = np.arange(len(self._rim))
+        component, facet, cell = np.nonzero(self._kind[..., self._rim])
+        self._unlinked = component, slice(None), facets.of_cell[facet, self._rim[cell]]
 
-    def tractions(self, forces: Forces) -> tuple[np.ndarray, np.ndarray]:
+    def tractions(self, forces: Forces) -> tuple[Tractions, np.ndarray]:
         """The tractions, and the cell field of the point forces they cannot carry. Collective."""
         cells, boundary = self._structure.cells, self._structure.domain.boundary
-        tractions = _side_moments(cells.shape, forces.flux_degree) @ forces.flux
-        sides = tractions.reshape(len(tractions), *cells.shape.facet_nodes.shape, cells.count)
-        exterior = (slice(None), boundary.facet_of, slice(None), boundary.cell_of)
-        given = (self._kind[:, boundary.facet_of, boundary.cell_of] == GIVEN).T[..., None]
-        sides[exterior] = np.where(given, forces.loads.surface.transpose(2, 0, 1), sides[exterior])
-        self._join(sides, self._share, 1.0)
+        shape, width, rim = cells.shape, self.skeleton.width, self._rim
+        moments = _side_moments(shape, forces.flux_degree)
+        kind = self._kind[..., rim].repeat(width, axis=1)
+        given = np.zeros((cells.components, *shape.facet_nodes.shape, len(rim)))
+        given[:, boundary.facet_of, :, self._place[boundary.cell_of]] = forces.loads.surface.transpose(2, 0, 1)
+        own = (kind == HELD) * (moments @ forces.flux[..., rim])
+        own += (kind == GIVEN) * given.reshape(own.shape)
+        field = self._link(lambda some: moments @ forces.flux[..., some], self._share)
+        tractions = Tractions(self.skeleton, field, self._place, own)
 
-        defects = forces.nodal - cells.shape.side_incidence @ tractions
+        defects = np.empty(forces.nodal.shape)
+        for some in self._chunks():
+            defects[..., some] = forces.nodal[..., some] - shape.side_incidence @ tractions.on(some)
         potentials = solve_patches(self._structure, self._weight, self._kind, defects)
-        change = potentials[:, cells.shape.facet_nodes]
-        change[exterior] *= ~given
-        self._join(change, self._weight, self._weight[self._held[1:]][:, None])
-        sides += change
+        nodes = shape.facet_nodes.ravel()
+        field += self._link(lambda some: potentials[:, nodes, some], self._weight)
+        own += (kind == HELD) * potentials[..., rim][:, nodes] * self._weight[:, rim].repeat(width, 0)
         return tractions, defects
 
     def roughness(self, flux: np.ndarray, degree: int, surface: np.ndarray) -> float:
         """A cheap guess at the discretization error, from the jumps of the traction. Collective."""
         structure, skeleton = self._structure, self.skeleton
-        cells, facets = structure.cells, structure.facets
-        moments, jumps = _side_moments(cells.shape, degree), skeleton.zeros()
-        for some in chunks(cells.count, len(flux) * len(moments)):
+        moments, jumps = _side_moments(structure.cells.shape, degree), skeleton.zeros()
+        for some in self._chunks():
             scatter(moments @ flux[..., some], skeleton.index, None, some, jumps)
         skeleton.sum_ranks(jumps)
-        jumps = jumps.reshape(len(jumps), skeleton.width, facets.count)
+        jumps = jumps.reshape(len(jumps), skeleton.width, structure.facets.count)
         jumps[..., structure.domain.boundary.entities] -= surface
-        component, facet, cell = self._held
-        jumps[component, :, facets.of_cell[facet, cell]] = 0
-        squares = np.einsum("mjf,mjf->f", jumps, jumps).take(facets.of_cell)
-        return total(cells.comm, squares * self._share**2 / structure.side_stiffness) ** 0.5
+        component, facet, cell = np.nonzero(self._kind[..., self._rim] == HELD)
+        jumps[component, :, structure.facets.of_cell[facet, self._rim[cell]]] = 0
+        return total(structure.cells.comm, np.einsum("mjf,mjf,f", jumps, jumps, self._softness)) ** 0.5
 
-    def _join(
-        self, sides: np.ndarray, factors: np.ndarray, on_supports: np.ndarray | float
-    ) -> None:
-        """Give each side its own values less the other side's, times their factors. Collective.
+    @cached_property
+    def _softness(self) -> np.ndarray:
+        """(facets,): the energy that a unit jump puts into our cells."""
+        facets = self._structure.facets
+        return sum_by(facets.of_cell, self._share**2 / self._structure.side_stiffness, facets.count)
 
-        In place, on (components, facets of a cell, nodes of a facet, cells). A support takes up
-        any jump, so its sides ignore each other, and have factors of their own.
-        """
-        skeleton, (component, facet, cell) = self.skeleton, self._held
-        held = sides[component, facet, :, cell] * on_supports
-        shape = len(sides), len(skeleton.index), -1
-        field, parts = skeleton.zeros(), list(chunks(skeleton.count, shape[0] * shape[1]))
-        for some in parts:
-            values = sides[..., some] * factors[:, None, some]
-            scatter(values.reshape(shape), skeleton.index, skeleton.sign, some, field)
+    def _chunks(self) -> Iterator[slice]:
+        return chunks(self.skeleton.count, len(self._kind) * len(self.skeleton.index))
+
+    def _link(self, values: Callable[[slice], np.ndarray], factors: np.ndarray) -> np.ndarray:
+        """The facet field of one side's weighted values less the other's, off the rim. Collective."""
+        skeleton, field = self.skeleton, self.skeleton.zeros()
+        for some in self._chunks():
+            weighted = values(some) * factors[:, some].repeat(skeleton.width, axis=0)
+            scatter(weighted, skeleton.index, skeleton.sign, some, field)
         skeleton.sum_ranks(field)
-        for some in parts:
-            values = gather(field, skeleton.index, skeleton.sign, some)
-            sides[..., some] = values.reshape(*sides.shape[:3], -1)
-        sides[component, facet, :, cell] = held
+        field.reshape(len(field), skeleton.width, skeleton.facets.count)[self._unlinked] = 0
+        return field
 
 
 @cache

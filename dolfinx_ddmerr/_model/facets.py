@@ -2,11 +2,10 @@
 
 import basix
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._batched import sum_by
 from .._errors import refuse_if
+from .._jit import kernel
 from .._parallel import Sharing
 from .cells import Cells
 
@@ -61,12 +60,8 @@ class Facets(Entities):
 
     def connected(self, parts: np.ndarray | None = None) -> tuple[int, np.ndarray]:
         """The count and labels of the facet-connected pieces of this rank's `parts`."""
-        count, links = self._cell_count, self.neighbour
-        if parts is not None:
-            links = np.where(parts.take(links) == parts, links, np.arange(count, dtype=np.int32))
-        rows = np.arange(count + 1, dtype=np.int32) * len(links)
-        graph = sparse.csr_array((np.ones(links.size), links.T.ravel(), rows), (count, count))
-        return connected_components(graph, directed=False)
+        parts = np.zeros(self._cell_count, np.int32) if parts is None else parts
+        return _connect(self.neighbour, parts.astype(np.int32, copy=False))
 
     def across(self, labels: np.ndarray) -> np.ndarray:
         """(2, sides): the labels of our cell and the other rank's at `remote` sides. Collective."""
@@ -74,3 +69,22 @@ class Facets(Entities):
         sums = np.zeros(self.count, np.int64)
         sums[facets] = own
         return np.array([own, self.sharing.sum(sums)[facets] - own])
+
+
+@kernel("i4[:,::1], i4[::1]")
+def _connect(neighbour: np.ndarray, parts: np.ndarray) -> tuple[int, np.ndarray]:
+    """A flood fill. SciPy's would first build a graph and its transpose, which costs more."""
+    pieces, stack = np.full(len(parts), -1, np.int32), np.empty(len(parts), np.int32)
+    count = 0
+    for seed in range(len(parts)):
+        if pieces[seed] >= 0:
+            continue
+        pieces[seed], stack[0], height = count, seed, 1
+        while height:
+            height -= 1
+            for cell in neighbour[:, stack[height]]:
+                if pieces[cell] < 0 and parts[cell] == parts[seed]:
+                    pieces[cell], stack[height] = count, cell
+                    height += 1
+        count += 1
+    return count, pieces

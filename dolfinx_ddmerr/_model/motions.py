@@ -46,11 +46,11 @@ class Groups:
         """`labels` is (cells,). The groups are numbered alike on the ranks of `comm`."""
         self._cells, self._kinematics, self._comm = cells, kinematics, comm
         self.labels, self.count = labels, count
-        x = cells.points.take(cells.nodes[[0, -1]], axis=1)
-        sizes = 2 * self.sum(np.ones(cells.count))
-        self._centres = self.sum(x.sum(axis=1)) / sizes
-        spread = ((x - self._centres.take(labels, axis=1)[:, None]) ** 2).sum(axis=(0, 1))
-        self._radii = np.sqrt(self.sum(spread) / sizes)
+        x, sizes = cells.points.take(cells.nodes[0], axis=1), self.sum(np.ones(cells.count))
+        self._centres = self.sum(x) / sizes
+        x -= self._centres.take(labels, axis=1)
+        volumes = self.sum(cells.frame(slice(None)).volume[0])  # gives a lone cell a radius too
+        self._radii = np.sqrt(self.sum(np.einsum("ic,ic->c", x, x)) / sizes) + volumes ** (1 / cells.dim)
 
     def sum(self, values: np.ndarray, labels: np.ndarray | None = None) -> np.ndarray:
         labels = self.labels if labels is None else labels
