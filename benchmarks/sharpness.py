@@ -153,9 +153,8 @@ def main(pattern=""):
                 theirs = ddmerr.estimate_error(
                     problem.a, problem.L, u, problem.bcs, estimator=paper
                 )
-                rows.append(
-                    f"| {name} | {target} | {upper:.3f} | {lower:.3f} | {theirs.upper_bound / error:.2f} |"
-                )
+                figures = f"{upper:.3f} | {lower:.3f} | {theirs.upper_bound / error:.2f}"
+                rows.append(f"| {name} | {target} | {figures} |")
             if MPI.COMM_WORLD.rank == 0 and rows:
                 print("\n".join(rows), flush=True)
             rows = []

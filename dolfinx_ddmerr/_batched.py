@@ -14,7 +14,7 @@ from ._jit import first_element, kernel
 
 _UNROLLED = 6  # terms of a sum that are added in registers
 _UNSIGNED = np.zeros((0, 0), np.int8)
-_CACHED_FLOATS = 40_000  # an array of this size stays in a core's own cache
+_CACHED_FLOATS = 64_000  # an array of this size stays in cache, and is worth a call from Python
 
 
 def chunks(count: int, floats_per_item: int) -> Iterator[slice]:

@@ -18,7 +18,7 @@ def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
     return comm.allreduce(float(np.sum(values)))
 
 
-def offset(comm: MPI.Comm, count: int) -> int:
+def offset(comm: MPI.Intracomm, count: int) -> int:
     """How many items the lower ranks hold. Collective."""
     return comm.exscan(count) or 0
 
@@ -65,7 +65,7 @@ class Route:
         sent = np.ascontiguousarray(np.moveaxis(items, -1, 0))
         received = np.empty((into.sum(), *sent.shape[1:]), sent.dtype)
         requests = [
-            post(buffer[end - counts[rank] : end], rank, _TAG)
+            post(buffer[end - counts[rank] : end], int(rank), _TAG)
             for post, buffer, counts in (
                 (self._comm.Irecv, received, into),
                 (self._comm.Isend, sent, out),
@@ -95,7 +95,7 @@ class Sharing:
         """Sum in place, to the same bits on every rank, and return `values`. Collective."""
         sums = np.zeros((*values.shape[:-1], self._count), values.dtype)
         sums[..., self._kept] = values[..., self._owned]
-        np.add.at(sums, (..., self._asked), self._route.send(values[..., self._ghosts]))
+        np.add.at(sums.T, self._asked, self._route.send(values[..., self._ghosts]).T)
         values[..., self._owned] = sums[..., self._kept]
         values[..., self._ghosts] = self._route.reply(sums[..., self._asked])
         return values

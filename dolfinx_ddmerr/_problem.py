@@ -194,7 +194,8 @@ class LinearProblem:
         return loading, self._tearing
 
     def _iterate(self, certifier: Certifier) -> State:
-        rtol, states = self._rtol, []
+        rtol = self._rtol
+        states: list[State] = []
         stop = AdaptedStop(self._alpha, self._beta) if rtol is None else RelativeStop(rtol)
 
         def is_done(iteration: int, iterate: Iterate) -> bool:

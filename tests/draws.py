@@ -69,7 +69,7 @@ def random_mesh(rng, cell, degree):
 
 
 def random_law(rng, dim, elastic):
-    """H as a matrix on flat gradients: isotropic, at times nearly incompressible, or anisotropic."""
+    """H on flat gradients: isotropic, at times nearly incompressible, or anisotropic."""
     size = dim * dim if elastic else dim
     root = np.eye(size) + 0.5 * rng.normal(size=(size, size))
     H = root @ root.T + 0.05 * np.eye(size)
@@ -83,7 +83,7 @@ def random_law(rng, dim, elastic):
 
 
 def random_problem(rng, cell, degree, elastic, rich):
-    """Returns the problem, and a quantity that is a weighted mean over the body."""
+    """The problem, and a quantity that is a weighted mean over the body."""
     domain, A = random_mesh(rng, cell, degree)
     dim, size = len(A), np.linalg.norm(A, 2)
     m, modulus = dim if elastic else 1, 10.0 ** rng.choice([-3, 0, 11])

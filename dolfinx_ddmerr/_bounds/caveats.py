@@ -19,7 +19,7 @@ def data_caveats(loading: Loading, bound: float, norm: float) -> tuple[str, ...]
         if datum.jumps_inside_cells:
             caveats.append(
                 f"The {datum.name} has a conditional that switches inside cells, where quadrature "
-                "cannot follow it. Align the mesh with the switch, or put the data in a DG Function."
+                "cannot follow it. Align the mesh with the switch, or use a DG Function."
             )
         elif datum in loading.sources and datum.is_unresolved(
             _VISIBLE * bound / (norm + bound or 1)

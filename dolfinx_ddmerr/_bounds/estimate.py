@@ -65,7 +65,7 @@ class ErrorEstimate:
         status = "guaranteed" if self.guaranteed else "NOT guaranteed"
         lines = [
             f"Error in the energy norm ({status})",
-            f"  upper bound     {self.upper_bound:.4e}  ({100 * self.relative:.3g}% of the solution)",
+            f"  upper bound     {self.upper_bound:.4e}  (relative {self.relative:.3g})",
             *([] if self.lower_bound is None else [f"  lower bound     {self.lower_bound:.4e}"]),
             f"  discretization  {self.discretization:.4e}",
             f"  algebraic       {self.algebraic:.4e}",

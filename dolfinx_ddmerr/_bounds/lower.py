@@ -27,7 +27,7 @@ def lower_bound(loading: Loading, u: fem.Function) -> float:
     degree = max(structure.quadrature_degree + 2, loading.quadrature_degree(shape.degree + 1))
     if not structure.is_polynomial:
         degree += 4
-    a = forms.with_quadrature(forms.on_space(structure.form, W), degree)
+    a = forms.with_quadrature(forms.on_space(structure.form, W), shape, degree)
 
     K = fem.assemble_matrix(domain.compile(a))
     K.scatter_reverse()
@@ -55,7 +55,7 @@ def _assemble(
     domain, vector = loading.structure.domain, fem.Function(W).x
     fem.assemble_vector(vector.array, domain.compile(-ufl.replace(a, {a.arguments()[1]: u})))
     if not loading.form.empty():
-        L = forms.with_quadrature(forms.on_space(loading.form, W), degree)
+        L = forms.with_quadrature(forms.on_space(loading.form, W), domain.cells.shape, degree)
         fem.assemble_vector(vector.array, domain.compile(L))
     vector.scatter_reverse(la.InsertMode.add)
     return vector.array.copy()

@@ -44,7 +44,7 @@ class Interface:
         return u - self.average(u)
 
     def imbalance(self, forces: np.ndarray) -> np.ndarray:
-        """The resultant on each dof, shared out by stiffness: the transposed average. Collective."""
+        """The resultant on each dof, shared out by stiffness. Collective."""
         return self.weights * self.sum(forces)
 
     def average_columns(self, matrix: sparse.csr_array, owned_columns: int) -> sparse.csr_array:

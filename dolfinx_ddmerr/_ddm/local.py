@@ -72,7 +72,7 @@ class Subdomains:
 
     @cached_property
     def order(self) -> np.ndarray:
-        """Of the torn nodes, to keep the factors sparse. PETSc's SBAIJ Cholesky does not reorder."""
+        """Of the torn nodes, for sparse factors: PETSc's SBAIJ Cholesky does not reorder."""
         K = self.K
         if not K.shape[0]:
             return np.zeros(0, np.int32)

@@ -13,20 +13,21 @@ from scipy import linalg
 from .._model.kinematics import Kinematics
 from .._model.shape import Shape
 
-MARGIN = 1.1
+BODY_MARGIN = 1.1
+TRACE_MARGIN = 1.5  # a trace converges more slowly
 _EXTRA_DEGREES = {2: 10, 3: 6}  # of the Ritz space, over the degree that P keeps
 
 
 @cache
 def body_constant(shape: Shape, kinematics: Kinematics, kept: int) -> float:
     """For the norm on the cell, where P projects on the polynomials of degree `kept` >= 1."""
-    return MARGIN * ritz_body(shape, kinematics, kept, kept + _EXTRA_DEGREES[shape.dim])
+    return BODY_MARGIN * ritz_body(shape, kinematics, kept, kept + _EXTRA_DEGREES[shape.dim])
 
 
 @cache
 def trace_constant(shape: Shape, kinematics: Kinematics) -> float:
     """For the norm on a facet, where P projects on the facet's element. All facets are alike."""
-    return MARGIN * ritz_trace(shape, kinematics, shape.degree + _EXTRA_DEGREES[shape.dim])
+    return TRACE_MARGIN * ritz_trace(shape, kinematics, shape.degree + _EXTRA_DEGREES[shape.dim])
 
 
 def ritz_body(shape: Shape, kinematics: Kinematics, kept: int, degree: int) -> float:
@@ -51,9 +52,10 @@ def _remainder(values: np.ndarray, kept: np.ndarray, weights: np.ndarray) -> np.
 
 def _ritz(shape: Shape, kinematics: Kinematics, degree: int, remainder: np.ndarray) -> float:
     points, weights = shape.rule(2 * degree)
-    values, *slopes = shape.polynomial_jets(degree, points)
+    values, *derivatives = shape.polynomial_jets(degree, points)
     # A derivative is a polynomial too, and the basis is orthonormal.
-    slopes = np.tensordot(np.linalg.inv(shape.frame).T, values.T * weights @ np.array(slopes), 1)
+    slopes = values.T * weights @ np.array(derivatives)
+    slopes = np.tensordot(np.linalg.inv(shape.frame).T, slopes, 1)
     basis = kinematics.strains.reshape(kinematics.components, shape.dim, -1)
     size = kinematics.components * len(remainder)
     strain = np.einsum("ijs,jab->saib", basis, slopes).reshape(-1, size)

@@ -25,7 +25,7 @@ class Forces:
 
     @cached_property
     def defect(self) -> np.ndarray:
-        """The node field of the residual, which is zero in finite element equilibrium. Collective."""
+        """The node field of the residual: zero in finite element equilibrium. Collective."""
         structure = self.loading.structure
         forces = self.nodal.copy()
         structure.domain.boundary.add(-self.loads.surface, forces)
@@ -33,7 +33,7 @@ class Forces:
 
     @cached_property
     def magnitude(self) -> float:
-        """An energy norm in which nothing cancels: rounding errors are relative to it. Collective."""
+        """An energy norm in which nothing cancels: the scale of rounding errors. Collective."""
         structure = self.loading.structure
         u, forces = (np.einsum("mjc,mjc->c", x, x) for x in (self.u, self.nodal))
         stiffness = structure.cell_stiffness

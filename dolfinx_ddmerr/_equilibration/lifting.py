@@ -66,9 +66,14 @@ class Lifting:
         (strains, functions, moving data)
         """
         space = _stress_space(self.shape, self.kinematics, traction_degree(self.shape))
-        tractions = space.lift(np.kron(np.eye(self.kinematics.components), space.tractions))
+        nodes = self.shape.element.points[self.shape.facet_nodes.ravel()] @ self.shape.frame.T
+        balanced = linalg.null_space(
+            self.kinematics.rigid_motions(nodes.T).reshape(self.kinematics.motions, -1)
+        )
+        right = np.kron(np.eye(self.kinematics.components), space.tractions) @ balanced
+        tractions = space.lift(right) @ balanced.T
         stress = np.concatenate([tractions, _bubbles(self.shape, self.kinematics)[-1]], axis=-1)
-        return linalg.orth(np.hstack(stress), rcond=1e-10).T @ stress
+        return linalg.orth(np.hstack(list(stress)), rcond=1e-10).T @ stress
 
 
 @cache
@@ -94,10 +99,10 @@ class _StressSpace:
             np.arange(self._size) < comb(degree - 1 + shape.dim, shape.dim), len(self._pieces)
         )
         faces, tractions, face_moments, face_degrees = self._face_conditions()
-        self.tractions = np.pad(tractions, ((self._inner.sum(), 0), (0, 0)))
+        self.tractions = np.pad(tractions, ((int(self._inner.sum()), 0), (0, 0)))
         self._row_degrees = np.r_[self._degrees[self._inner] + 1, face_degrees]
 
-        rows = sparse.csr_array(np.hstack(np.concatenate([self._divergence(), faces], axis=1)))
+        rows = sparse.csr_array(np.hstack([*np.hstack([self._divergence(), faces])]))
         self._of_any = sparse.kron(sparse.eye_array(kinematics.components), rows, "csr")
         self._basis = sparse.kron(kinematics.strains, sparse.eye_array(len(self._inner)), "csr")
         self._conditions = self._of_any @ self._basis
@@ -155,7 +160,7 @@ class _StressSpace:
 
     @cached_property
     def _least_norm(self) -> dict[int, tuple]:
-        """By degree: the conditions and unknowns that take part, and the factorised normal matrix."""
+        """By degree: the conditions and unknowns that take part, and their normal matrix."""
         kinematics, result = self._kinematics, {}
         rigid = kinematics.rigid_motions(self._affine_moments[:, 1:].T)
         rigid[: kinematics.components] *= self._affine_moments[:, 0]
@@ -208,7 +213,7 @@ class _StressSpace:
         return (
             rows.reshape(dim, count, -1),
             tractions.reshape(count, -1),
-            np.vstack(moments),
+            moments.reshape(count, -1),
             degrees,
         )
 

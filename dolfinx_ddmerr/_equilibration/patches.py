@@ -49,7 +49,7 @@ def solve_patches(
 
     def own_part(array: np.ndarray) -> np.ndarray:
         array *= nodes >= 0
-        np.add.at(array, (..., lent), route.reply(array[..., cells.count :]))
+        np.add.at(array.T, lent, route.reply(array[..., cells.count :]).T)
         return array[..., : cells.count]
 
     defects[...] = own_part(left)

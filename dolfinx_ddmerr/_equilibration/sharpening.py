@@ -52,4 +52,6 @@ def _minimise(energy: Energy) -> tuple[np.ndarray, np.ndarray]:
     """The facet field and the bubbles of the best move. Collective."""
     comm = energy.skeleton.structure.cells.comm
     start = total(comm, energy.squares)
-    return energy.parts(descend(comm, energy.gradient, energy.hessian, Moves(energy), start, _PATIENCE))
+    return energy.parts(
+        descend(comm, energy.gradient, energy.hessian, Moves(energy), start, _PATIENCE)
+    )

@@ -50,7 +50,9 @@ class LiftedStress:
 
         def sample(material: Material, cells: Selection) -> np.ndarray:
             parts = self.forces.loads.polynomial[..., cells], self.forces.flux[..., cells]
-            tractions, load, guess = (_pulled(material, x) for x in (self.tractions.on(cells), *parts))
+            tractions, load, guess = (
+                _pulled(material, x) for x in (self.tractions.on(cells), *parts)
+            )
             data = np.concatenate([tractions, self.bubbles[:, cells], load, guess])
             return (matrix @ data).reshape(*table.shape[:2], -1)
 

@@ -66,7 +66,9 @@ class Equilibrator:
         moments = _side_moments(shape, forces.flux_degree)
         kind = self._kind[..., rim].repeat(width, axis=1)
         given = np.zeros((cells.components, *shape.facet_nodes.shape, len(rim)))
-        given[:, boundary.facet_of, :, self._place[boundary.cell_of]] = forces.loads.surface.transpose(2, 0, 1)
+        given[:, boundary.facet_of, :, self._place[boundary.cell_of]] = (
+            forces.loads.surface.transpose(2, 0, 1)
+        )
         own = (kind == HELD) * (moments @ forces.flux[..., rim])
         own += (kind == GIVEN) * given.reshape(own.shape)
         field = self._link(lambda some: moments @ forces.flux[..., some], self._share)
@@ -78,7 +80,9 @@ class Equilibrator:
         potentials = solve_patches(self._structure, self._weight, self._kind, defects)
         nodes = shape.facet_nodes.ravel()
         field += self._link(lambda some: potentials[:, nodes, some], self._weight)
-        own += (kind == HELD) * potentials[..., rim][:, nodes] * self._weight[:, rim].repeat(width, 0)
+        own += (
+            (kind == HELD) * potentials[..., rim][:, nodes] * self._weight[:, rim].repeat(width, 0)
+        )
         return tractions, defects
 
     def roughness(self, flux: np.ndarray, degree: int, surface: np.ndarray) -> float:
@@ -92,7 +96,9 @@ class Equilibrator:
         jumps[..., structure.domain.boundary.entities] -= surface
         component, facet, cell = np.nonzero(self._kind[..., self._rim] == HELD)
         jumps[component, :, structure.facets.of_cell[facet, self._rim[cell]]] = 0
-        return total(structure.cells.comm, np.einsum("mjf,mjf,f", jumps, jumps, self._softness)) ** 0.5
+        return (
+            total(structure.cells.comm, np.einsum("mjf,mjf,f", jumps, jumps, self._softness)) ** 0.5
+        )
 
     @cached_property
     def _softness(self) -> np.ndarray:
@@ -104,7 +110,7 @@ class Equilibrator:
         return chunks(self.skeleton.count, len(self._kind) * len(self.skeleton.index))
 
     def _link(self, values: Callable[[slice], np.ndarray], factors: np.ndarray) -> np.ndarray:
-        """The facet field of one side's weighted values less the other's, off the rim. Collective."""
+        """The facet field of one side's weighted values less the other's. Collective."""
         skeleton, field = self.skeleton, self.skeleton.zeros()
         for some in self._chunks():
             weighted = values(some) * factors[:, some].repeat(skeleton.width, axis=0)

@@ -63,9 +63,8 @@ class Cells:
         self.x = np.array(self.mesh.geometry.x[:, : self.dim].T, order="C")  # of the geometry
         self._x_nodes = np.array(self.mesh.geometry.dofmaps[0][: self.count].T, order="C")
         self.points = np.zeros((self.dim, self.node_count))  # of V's nodes
-        self._frames = Metric(
-            *np.empty((2, self.dim, self.dim, 1, self.count)), np.empty((1, self.count))
-        )
+        jacobian, inverse = np.empty((2, self.dim, self.dim, 1, self.count))
+        self._frames = Metric(jacobian, inverse, np.empty((1, self.count)))
         self.distortion = self._measure()  # from affine cells, relative to their size
         self._check()
 

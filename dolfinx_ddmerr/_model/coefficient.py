@@ -147,13 +147,12 @@ class Coefficient:
         distinct = list(dict.fromkeys(piece.entries.values()))
         size = int(np.prod(self.shape))
         where, source = list(piece.entries), [distinct.index(x) for x in piece.entries.values()]
-        if all(isinstance(x, ufl.classes.RealValue) for x in distinct):
-            literals = np.array([float(x) for x in distinct])[:, None, None]
-
-            def evaluate(items: Selection) -> np.ndarray:
-                return literals
-        else:
-            evaluate = self.region.compile(multiplied_out(ufl.as_vector(distinct)), points)
+        literals = [float(x) for x in distinct if isinstance(x, ufl.classes.RealValue)]
+        evaluate: Sampler = (
+            (lambda items: np.reshape(literals, (-1, 1, 1)))
+            if len(literals) == len(distinct)
+            else self.region.compile(multiplied_out(ufl.as_vector(distinct)), points)
+        )
 
         def sample(items: Selection) -> np.ndarray:
             values = evaluate(items)

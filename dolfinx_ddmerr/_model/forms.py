@@ -15,6 +15,7 @@ from .. import _dolfinx
 from .._errors import UnsupportedProblemError, refuse_if
 from .coefficient import Piece
 from .regions import Boundary, Interior, Region
+from .shape import Shape
 from .terms import lower, split
 
 type Kind = tuple[str, tuple[int, ...]]  # the integral's type, and the derivatives of each argument
@@ -196,10 +197,15 @@ def on_space(form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
     return ufl.replace(form, {v: ufl.Argument(V, v.number()) for v in form.arguments()})
 
 
-def with_quadrature(form: ufl.Form, degree: int) -> ufl.Form:
-    """The form with Basix's default rule of this degree, whatever the user asked for."""
-    metadata = {"quadrature_degree": degree, "quadrature_rule": "default"}
-    return ufl.Form([integral.reconstruct(metadata=metadata) for integral in form.integrals()])
+def with_quadrature(form: ufl.Form, shape: Shape, degree: int) -> ufl.Form:
+    """The form with `Shape.rule` of this degree, whatever the user asked for."""
+
+    def rebuilt(integral: ufl.Integral) -> ufl.Integral:
+        scheme = (shape if integral.integral_type() == "cell" else shape.facet).scheme(degree)
+        metadata = {"quadrature_degree": max(degree, 1), "quadrature_rule": scheme.name}
+        return integral.reconstruct(metadata=metadata)
+
+    return ufl.Form([rebuilt(integral) for integral in form.integrals()])
 
 
 def pieces(

@@ -50,7 +50,9 @@ class Groups:
         self._centres = self.sum(x) / sizes
         x -= self._centres.take(labels, axis=1)
         volumes = self.sum(cells.frame(slice(None)).volume[0])  # gives a lone cell a radius too
-        self._radii = np.sqrt(self.sum(np.einsum("ic,ic->c", x, x)) / sizes) + volumes ** (1 / cells.dim)
+        self._radii = np.sqrt(self.sum(np.einsum("ic,ic->c", x, x)) / sizes) + volumes ** (
+            1 / cells.dim
+        )
 
     def sum(self, values: np.ndarray, labels: np.ndarray | None = None) -> np.ndarray:
         labels = self.labels if labels is None else labels
@@ -148,8 +150,8 @@ class FreeMotions:
         motions = bodies.motions(self._cells.points[:, node], body) * fixed[:, node]
         grams = [bodies.sum(np.einsum("rmn,smn->rsn", motions, motions), body).T]
         grams += [bodies.gram(springs)] if springs else []
-        gram = sum(g / np.maximum(np.abs(g).max(axis=(1, 2), keepdims=True), 1e-300) for g in grams)
-        matrix = sparse.csr_array(sparse.block_diag(list(gram))) + self._hinges()
+        scaled = [g / np.maximum(np.abs(g).max(axis=(1, 2), keepdims=True), 1e-300) for g in grams]
+        matrix = sparse.csr_array(sparse.block_diag(np.sum(scaled, axis=0))) + self._hinges()
 
         rows, columns = (index // self._size for index in matrix.nonzero())
         links = sparse.coo_array((np.ones(len(rows)), (rows, columns)), (bodies.count,) * 2)

@@ -48,7 +48,7 @@ class Reader:
         return u
 
     def read(self, bcs: Any) -> Loading:
-        """The problem as it now stands. Parts that did not change are the same objects. Collective."""
+        """The problem as it now stands. Unchanged parts are the same objects. Collective."""
         V, last = self.V, self._last
         bcs = self.checked_conditions(bcs)
         domain = last.structure.domain if last else None

@@ -108,7 +108,7 @@ class Boundary:
         return field[:, self._nodes, self.cell_of]
 
     def add(self, forces: np.ndarray, field: np.ndarray) -> None:
-        np.add.at(field, (slice(None), self._nodes, self.cell_of), forces)
+        np.add.at(field.transpose(1, 2, 0), (self._nodes, self.cell_of), forces.transpose(1, 2, 0))
 
     def locate(self, entities: np.ndarray) -> np.ndarray:
         cell, facet = entities.reshape(-1, 2).T

@@ -93,7 +93,12 @@ class Shape:
         return self.vertices + 1e-6 * (self.vertices.mean(axis=0) - self.vertices)
 
     def rule(self, degree: int) -> Rule:
-        return basix.make_quadrature(self.cell, degree)
+        """Its weights are positive and its points inside, unlike some of Basix's default ones."""
+        return basix.make_quadrature(self.cell, max(degree, 1), self.scheme(degree))
+
+    def scheme(self, degree: int) -> basix.QuadratureType:
+        tabulated = self.is_simplex and degree <= {2: 30, 3: 15}.get(self.dim, -1)
+        return basix.QuadratureType["xiao_gimbutas" if tabulated else "gauss_jacobi"]
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The basis functions: (q, nodes)."""

@@ -1,0 +1,18 @@
+name: dolfinx-ddmerr
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11.*
+  - petsc=*=real*
+  - petsc4py
+  - mpich
+  - numba
+  - numpy>=2
+  - scipy
+  - threadpoolctl
+  - matplotlib
+  - pyvista
+  - python-gmsh
+  - make
+  - pip

@@ -1,0 +1,1 @@
+"""What `dolfinx_ddmerr.plot` offers."""
