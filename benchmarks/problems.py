@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -175,3 +177,16 @@ def reference_error(problem, u, finer):
     """
     potential = problem.norm(u) ** 2 - 2 * problem.integrate(ufl.action(problem.L, u))
     return (finer.integrate(ufl.action(finer.L, finer.direct())) + potential) ** 0.5
+
+
+def spare_communicators():
+    """How many more this process can have. MPICH has about 2,000, so a leak shows here."""
+    taken = []
+    try:
+        while len(taken) < 3000:
+            taken.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in taken:
+        comm.Free()
+    return len(taken)

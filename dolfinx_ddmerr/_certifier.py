@@ -34,7 +34,9 @@ class Toolkit:
         """On the stiffness that the bound integrates, if the user's is too far off. Collective."""
         structure = self.structure
         return self.solver.with_form(
-            forms.with_quadrature(structure.form, structure.cells.shape, structure.quadrature_degree)
+            forms.with_quadrature(
+                structure.form, structure.cells.shape, structure.quadrature_degree
+            )
         )
 
 

@@ -17,8 +17,7 @@ class QuantityBound:
     """The exact value of a quantity lies between `lower` and `upper`.
 
     Attributes:
-        value: The quantity of the computed solution. It may lie outside the interval, whose
-            midpoint is the better estimate.
+        value: The quantity of the computed solution. It may lie outside the interval.
         lower: The lower end.
         upper: The upper end.
         guaranteed: Whether the interval is a theorem for this input.

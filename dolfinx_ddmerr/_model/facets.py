@@ -48,6 +48,7 @@ class Facets(Entities):
             (sides > 2).any(),
             "Some facets belong to more than two cells. Repair the mesh.",
         )
+        self._check_unfolded(cells, sides)
         other = self.sum(np.broadcast_to(own, self.of_cell.shape)).take(self.of_cell) - own
         # All of these are (facets of a cell, cells). Each facet has exactly one leading side.
         self.exterior = (sides == 1).take(self.of_cell)
@@ -57,6 +58,20 @@ class Facets(Entities):
         self.neighbour = np.where(  # the cell itself, where the other one is not ours
             self.exterior | self.remote, np.arange(cells.count), other
         ).astype(np.int32)
+
+    def _check_unfolded(self, cells: Cells, sides: np.ndarray) -> None:
+        """The two cells of a facet must lie on either side of it. Collective."""
+        if cells.affine:
+            slant = (
+                np.sqrt([2, 3, 5.9])[: cells.dim] ** np.e
+            )  # any direction that no facet contains
+            along = np.tensordot(cells.frame(slice(None)).inverse[:, :, 0], slant, (1, 0))
+            outward = self.sum(np.sign(cells.shape.facet_normals @ along))
+            refuse_if(
+                cells.comm,
+                (np.abs(outward[sides == 2]) == 2).any(),
+                "The mesh has degenerate cells: some are folded over their neighbours. Repair it.",
+            )
 
     def connected(self, parts: np.ndarray | None = None) -> tuple[int, np.ndarray]:
         """The count and labels of the facet-connected pieces of this rank's `parts`."""

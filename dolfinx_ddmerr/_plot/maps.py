@@ -33,6 +33,7 @@ def error_map(
     deformed: bool | float = False,
     cut: str | Sequence[float] | None = None,
     threshold: float | None = None,
+    label: str | None = None,
     plotter: "pyvista.Plotter | None" = None,
 ) -> "pyvista.Plotter":
     """Colour each cell by its part in the error. Collective.
@@ -45,10 +46,11 @@ def error_map(
         deformed: A factor for the displacement, or `True` for one that makes it visible.
         cut: `"x"`, `"-x"`, `"y"`, ... or a vector. Hides the half of the body on that side.
         threshold: Hides the cells below this share of the largest value.
+        label: For the colour bar, in place of the default.
         plotter: One to draw into.
 
     Returns:
-        The plotter: call its `show()` or `screenshot(path)`.
+        The plotter: call its `show()`, or `show(screenshot=path)`.
     """
     if kind not in _KINDS or not hasattr(estimate, _KINDS[kind]):
         raise ValueError(
@@ -82,7 +84,7 @@ def error_map(
         style = {
             "clim": (bottom, top),
             "log_scale": log,
-            "scalar_bar_args": _bar(f"{title} per cell"),
+            "scalar_bar_args": _bar(label or f"{title} per cell"),
         }
         return _draw(
             plotter, grid, shown, domain.geometry.dim, scalars="error", cmap="viridis", **style
@@ -107,7 +109,12 @@ def subdomains(
             plotter, grid, _half(grid, cut), domain.geometry.dim, scalars="colour", **style
         )
         count = len(np.unique(grid["subdomain"]))
-        plotter.add_text(f"{count} subdomain{'s' * (count > 1)}", "lower_edge", 12, "black")
+        plotter.add_text(
+            f"{count} subdomain{'s' * (count > 1)}",
+            position="lower_edge",
+            font_size=12,
+            color="black",
+        )
         return plotter
 
 
@@ -159,6 +166,8 @@ def _draw(
         edges = {"show_edges": part.n_cells <= _EDGES_UP_TO, "edge_opacity": 0.15}
         light = {"lighting": False} if dim == 2 else {"ambient": 0.45, "diffuse": 0.6}
         plotter.add_mesh(part, **edges, **light, **style)
+        if "scalar_bar_args" in style:
+            plotter.scalar_bars[style["scalar_bar_args"]["title"]].SetVerticalTitleSeparation(10)
         if "subdomain" in part.cell_data:
             colour = "black" if "colour" in part.cell_data else "white"
             plotter.add_mesh(scene.outlines(part), color=colour, line_width=2, lighting=False)

@@ -1,0 +1,56 @@
+# %% [markdown]
+# # A first script
+#
+# A plain DOLFINx beam, clamped at one end and bent by its own weight. Only the import of
+# `LinearProblem` has changed.
+#
+# **What to look at.** The summary gives a guaranteed bound on the error in the energy norm, and its
+# two parts: the solver stopped once its part was small beside the mesh's. The map shows where a
+# finer mesh would pay, which is at the clamp.
+
+# %%
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pyvista
+import ufl
+from dolfinx import fem, mesh
+
+# from dolfinx.fem.petsc import LinearProblem
+from dolfinx_ddmerr import LinearProblem, plot
+
+domain = mesh.create_box(
+    MPI.COMM_WORLD, [(0, 0, 0), (1, 0.2, 0.2)], [20, 6, 6], mesh.CellType.hexahedron
+)
+V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+clamped = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+bc = fem.dirichletbc(np.zeros(3), clamped, V)
+
+mu, lam = 81e9, 121e9  # steel, in pascals
+weight = fem.Constant(domain, (0, 0, -7850 * 9.81))
+
+
+def sigma(u):
+    return lam * ufl.div(u) * ufl.Identity(3) + 2 * mu * ufl.sym(ufl.grad(u))
+
+
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+a = ufl.inner(sigma(u), ufl.sym(ufl.grad(v))) * ufl.dx
+L = ufl.dot(weight, v) * ufl.dx
+
+problem = LinearProblem(a, L, bcs=[bc], petsc_options_prefix="beam_")
+uh = problem.solve()
+
+# %% [markdown]
+# The solve came with its error.
+
+# %%
+if domain.comm.rank == 0:
+    print(problem.estimate)
+
+output = Path("output")
+output.mkdir(exist_ok=True)
+pyvista.OFF_SCREEN = True  # take this out to turn the picture in a window
+plot.error_map(problem.estimate, deformed=True).show(screenshot=output / "beam_error.png")

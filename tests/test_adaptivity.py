@@ -1,0 +1,142 @@
+"""Marking, and the adaptive loop."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from support import COMM, owned, solved
+
+import dolfinx_ddmerr as ddmerr
+from benchmarks import meshes, problems
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("fraction", [1e-9, 0.3, 0.5, 0.99, 1])
+def test_marks_the_fewest_cells_on_any_number_of_ranks(fraction):
+    def marked(comm):
+        problem = problems.l_shape(meshes.l_shape(0.3, comm=comm))
+        estimate = solved(problem, rtol=1e-12).estimate
+        return estimate, problem.mesh.topology.original_cell_index, ddmerr.mark(estimate, fraction)
+
+    estimate, names, _ = marked(MPI.COMM_SELF)
+    order = np.argsort(-owned(estimate.indicators))
+    shares = np.cumsum(owned(estimate.indicators)[order] ** 2) / estimate.upper_bound**2
+    expected = names[order[: np.searchsorted(shares, fraction - 1e-13) + 1]]
+    _, names, cells = marked(COMM)
+    assert sorted(np.concatenate(COMM.allgather(names[cells]))) == sorted(expected)
+
+
+@pytest.mark.any_ranks
+def test_marking_ties_zeros_and_wrong_fractions():
+    estimate = solved(problems.under_gravity(meshes.box((1, 1), (4, 4)))).estimate
+    estimate.indicators.x.array[:] = 2
+    assert COMM.allreduce(len(ddmerr.mark(estimate, 0.3))) == 10  # of 32
+    estimate.indicators.x.array[:] = 0
+    assert len(ddmerr.mark(estimate)) == 0
+    with pytest.raises(ValueError, match="fraction"):
+        ddmerr.mark(estimate, 1.5)
+
+
+def slope(dofs, bounds):
+    return np.polyfit(np.log(dofs), np.log(bounds), 1)[0]
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("name", ["l_shape", "cracked_plate"])
+def test_adaptivity_recovers_the_rate_that_uniform_refinement_loses(name, degree):
+    build, domain = getattr(problems, name), getattr(meshes, name)(0.5)
+    with pytest.warns(RuntimeWarning, match="NOT met.*max_dofs"):
+        result = ddmerr.adapt(
+            lambda m, *_: build(m, degree).forms, domain, tolerance=1e-9, max_dofs=15000
+        )
+    steps = [(step.dofs, step.upper_bound) for step in result.history if step.dofs > 2000]
+    assert slope(*zip(*steps, strict=True)) == pytest.approx(-degree / 2, rel=0.1)
+    assert not result.converged
+    uniform = [solved(build(problems.refined(domain, times), degree)) for times in (3, 4)]
+    sizes = [len(solver.u.x.array) for solver in uniform]
+    assert slope(sizes, [solver.estimate.upper_bound for solver in uniform]) > -0.8 * degree / 2
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("ghosts", [True, False])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_reaches_a_tolerance_with_its_tags_and_balanced_ranks(dim, ghosts):
+    domain = meshes.box((2, 1, 1)[:dim], (4, 2, 2)[:dim], ghosts=ghosts)
+    cell_tags = problems.cell_tags(domain, lambda x: 1 + (x[0] > 1))
+    facet_tags = problems.boundary(
+        domain, problems.plane(0, 0), problems.plane(0, 2)
+    ).subdomain_data()
+
+    def build(domain, cell_tags, facet_tags):
+        V, u, v = problems.arguments(domain)
+        dx, ds = ufl.dx(domain, subdomain_data=cell_tags), ufl.ds(domain, subdomain_data=facet_tags)
+        energy = ufl.inner(problems.hooke(domain)(u), ufl.grad(v))
+        dofs = fem.locate_dofs_topological(V, dim - 1, facet_tags.find(1))
+        return (
+            energy * dx(1) + 3 * energy * dx(2),
+            v[0] * ds(2),
+            [fem.dirichletbc(np.zeros(dim), dofs, V)],
+        )
+
+    tolerance = 0.04 if dim == 2 else 0.13
+    problem, history = result = ddmerr.adapt(
+        build, domain, cell_tags, facet_tags, tolerance=tolerance
+    )
+    assert result.converged and problem.estimate.guaranteed and len(history) > 3
+    assert history[-1].relative == problem.estimate.relative <= tolerance < history[-2].relative
+    last = problem.u.function_space.mesh
+    expected = problems.cell_tags(last, lambda x: 1 + (x[0] > 1))
+    assert np.array_equal(result.cell_tags.values, expected.values)
+    count = last.topology.index_map(dim - 1).size_local
+    for tag, x in ((1, 0), (2, 2)):
+        found, there = (
+            result.facet_tags.find(tag),
+            mesh.locate_entities(last, dim - 1, problems.plane(0, x)),
+        )
+        assert np.array_equal(found[found < count], there[there < count])
+    sizes = COMM.allgather(last.topology.index_map(dim).size_local)
+    assert max(sizes) <= 1.15 * np.mean(sizes)
+
+
+@pytest.mark.any_ranks
+def test_narrows_an_interval():
+    problem = problems.paper_rectangle(16, 2)
+    result = ddmerr.adapt(
+        lambda m, *_: (
+            problems.manufactured(
+                m,
+                1,
+                ufl.replace(
+                    problem.exact, {ufl.SpatialCoordinate(problem.mesh): ufl.SpatialCoordinate(m)}
+                ),
+                problems.hooke(m),
+            ).forms
+        ),
+        problem.mesh,
+        quantity=lambda v, *_: v[1] * ufl.dx,
+        width=0.5,
+    )
+    exact = problem.integrate(problem.exact[1] * ufl.dx)
+    assert result.converged and result.interval.upper - result.interval.lower <= 0.5
+    assert len(result.history) > 2
+    assert all(step.lower <= exact <= step.upper for step in result.history)
+
+
+@pytest.mark.any_ranks
+def test_refuses_before_it_solves_and_admits_a_missed_goal():
+    def build(domain, *tags):
+        return problems.under_gravity(domain).forms
+
+    with pytest.raises(ddmerr.UnsupportedProblemError, match="cannot refine quadrilateral"):
+        ddmerr.adapt(pytest.fail, meshes.box((1, 1), (3, 3), "quadrilateral"), tolerance=0.1)
+    domain = meshes.box((1, 1), (3, 3))
+    with pytest.raises(ValueError, match="either"):
+        ddmerr.adapt(pytest.fail, domain)
+    with pytest.warns(RuntimeWarning, match="max_steps"):
+        assert len(ddmerr.adapt(build, domain, tolerance=1e-3, max_steps=1).history) == 2
+    with pytest.warns(RuntimeWarning, match="not guaranteed"):
+        assert not ddmerr.adapt(
+            build, domain, tolerance=9, estimator=ddmerr.Estimator("refined")
+        ).converged

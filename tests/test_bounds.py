@@ -1,0 +1,188 @@
+"""The bounds are true, sharp, and blind to units."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from support import solved
+
+import dolfinx_ddmerr as ddmerr
+from benchmarks import meshes, problems, sharpness
+
+QUICK = [
+    *sharpness.P1,
+    *(f"Smooth elasticity, {cell}, degree {p}" for cell in sharpness.CELLS for p in (1, 2)),
+    "Smooth diffusion, triangle, degree 3",
+    "Clamped corners, triangle, degree 2",
+    "Clamped corners, quadrilateral, degree 2",
+    "Contrast 1e4, triangle, degree 1",
+    "Contrast 1e4, quadrilateral, degree 2",
+]
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_sharpness(name):
+    target, case = (sharpness.P1 | sharpness.GENERAL)[name]
+    upper, lower = sharpness.ratios(case, subdomains=6)[:2]
+    assert (0.97 if name.startswith("Paper") else 0.7) <= lower <= 1 <= upper <= target
+
+
+def test_the_papers_estimator_is_loose_and_no_bound():
+    problem = problems.paper_rectangle()
+    u = problem.direct()
+
+    def ratio(*options):
+        estimator = ddmerr.Estimator(*options)
+        estimate = ddmerr.estimate_error(problem.a, problem.L, u, problem.bcs, estimator=estimator)
+        assert estimate.guaranteed == (estimator.local == "equilibrated") == (not estimate.caveats)
+        assert estimate.lower_bound is None
+        return estimate.upper_bound / problem.error(u)
+
+    assert ratio("equilibrated", False) == pytest.approx(2.55, abs=0.01)
+    assert ratio("refined", False) == pytest.approx(1.60, abs=0.01)
+    assert ratio("refined", True) == pytest.approx(0.973, abs=0.01)
+
+
+@pytest.mark.parametrize("cell, degree", [("tetrahedron", 3), ("hexahedron", 1)])
+def test_a_refined_local_problem_stays_below_the_equilibrated_one(cell, degree):
+    problem = sharpness.smooth(cell, degree, 2, vector=False)
+    refined, strict = (
+        solved(problem, estimator=ddmerr.Estimator(local, False)).estimate.upper_bound
+        for local in ("refined", "equilibrated")
+    )
+    assert 0.5 * strict < refined < strict
+
+
+@pytest.mark.parametrize(
+    "cell, degree, n",
+    [
+        ("triangle", 1, 8),
+        ("triangle", 2, 6),
+        ("triangle", 3, 4),
+        ("quadrilateral", 1, 6),
+        ("quadrilateral", 2, 4),
+        ("tetrahedron", 2, 3),
+        ("hexahedron", 1, 4),
+    ],
+)
+def test_the_bound_falls_at_the_rate_of_the_element(cell, degree, n):
+    cases = (sharpness.smooth(cell, degree, size, vector=False) for size in (n, 2 * n))
+    coarse, fine = (solved(problem, rtol=1e-10).estimate.upper_bound for problem in cases)
+    assert np.log2(coarse / fine) == pytest.approx(degree, rel=0.1)
+
+
+@pytest.mark.parametrize("lengths, counts", [((4, 1), (12, 4)), ((2, 1, 1), (4, 2, 2))])
+@pytest.mark.parametrize("method", ["tfeti", "bdd"])
+def test_units_do_not_matter(method, lengths, counts):
+    def relative(length, modulus):
+        domain = meshes.box(length * np.array(lengths), counts)
+        problem = problems.under_gravity(domain, E=modulus)
+        problem.bcs.append(problems.clamp(problem.V, problems.plane(1, 0), 0))
+        estimate = solved(problem, method=method, subdomains=5).estimate
+        assert estimate.guaranteed
+        return estimate.relative
+
+    for length, modulus in [(1e-6, 1e11), (1e3, 1e11), (1e3, 1e-11)]:
+        assert relative(length, modulus) == pytest.approx(relative(1, 1), rel=1e-8)
+
+
+@pytest.mark.parametrize("measure", ["dx", "ds"])
+def test_a_load_that_the_load_vector_cannot_see(measure):
+    """A Legendre polynomial across each cell, of too high a degree for any projection."""
+    domain = meshes.box((1, 1), (4, 4), "quadrilateral")
+    load = fem.Function(fem.functionspace(domain, ("DG", 4)))
+    legendre = np.polynomial.Legendre.basis(4, domain=(0, 1))
+    load.interpolate(lambda x: legendre(4 * x[0] % 1))
+
+    def problem(degree):
+        V, u, v = problems.arguments(domain, degree, vector=False)
+        where = ufl.dx if measure == "dx" else problems.boundary(domain, problems.plane(1, 1))(1)
+        a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        return problems.Problem(a, load * v * where, [problems.clamp(V, problems.plane(1, 0))])
+
+    solver, finer = solved(problem(1)), problem(8)
+    assert np.abs(solver.u.x.array).max() < 1e-12
+    assert solver.estimate.guaranteed
+    assert 1 < solver.estimate.upper_bound / finer.norm(finer.direct()) < 5
+
+
+@pytest.mark.parametrize("field", ["direct", "loose", "interpolant", "zero", "off the supports"])
+def test_a_field_from_elsewhere(field):
+    problem = problems.paper_rectangle(48, 6)
+    u = converged = problem.direct()
+    if field == "loose":
+        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 4}
+        loose = LinearProblem(
+            problem.a,
+            problem.L,
+            bcs=problem.bcs,
+            petsc_options_prefix="loose_",
+            petsc_options=options,
+        )
+        u = loose.solve()
+    elif field != "direct":
+        u = fem.Function(problem.V)
+    if field in ("interpolant", "off the supports"):
+        moved = (1 + (field != "interpolant") * 0.1) * problem.exact
+        moved += (field != "interpolant") * 0.3 * ufl.SpatialCoordinate(problem.mesh)
+        u.interpolate(fem.Expression(moved, problem.V.element.interpolation_points))
+    before, estimator = u.x.array.copy(), ddmerr.Estimator(lower_bound=True)
+    estimate = ddmerr.estimate_error(problem.a, problem.L, u, problem.bcs, estimator=estimator)
+    assert np.array_equal(u.x.array, before) and estimate.guaranteed
+    assert estimate.lower_bound <= problem.error(u) <= estimate.upper_bound
+    distance = problem.distance(u, converged)
+    assert distance <= estimate.algebraic + 1e-12
+    if field != "off the supports":
+        assert estimate.algebraic <= 1.01 * distance + 1e-11
+        assert estimate.upper_bound <= 1.05 * problem.error(u)
+
+
+@pytest.mark.parametrize("which", ["a", "L"])
+def test_under_integration_is_corrected_for(which):
+    domain = meshes.box((1, 1), (5, 5))
+    x, y = ufl.SpatialCoordinate(domain)
+    exact = ufl.sin(3 * np.pi * x) * ufl.sin(np.pi * y)
+    problem = problems.manufactured(domain, 2, exact, lambda u: ufl.exp(4 * x) * ufl.grad(u))
+    low = {"quadrature_degree": 2 if which == "a" else 1}
+    integrals = [i.reconstruct(metadata=low) for i in getattr(problem, which).integrals()]
+    rough = problems.Problem(**{**vars(problem), which: ufl.Form(integrals)})
+    solver = solved(rough, subdomains=4, rtol=1e-11, estimator=ddmerr.Estimator(lower_bound=True))
+    estimate, error = solver.estimate, problem.error(solver.u, 20)
+    assert rough.distance(solver.u, rough.direct()) <= 1e-8 * rough.norm(solver.u)
+    assert (
+        estimate.guaranteed and estimate.lower_bound <= error <= estimate.upper_bound <= 1.2 * error
+    )
+
+
+@pytest.mark.parametrize(
+    "load, law, message",
+    [
+        (lambda x: ufl.sin(900 * x), lambda x: 1, "body force varies too sharply"),
+        (lambda x: ufl.conditional(x < 0.505, 1, 0), lambda x: 1, "switches inside cells"),
+        (lambda x: 1, lambda x: ufl.conditional(x < 0.505, 1, 9), "switches inside cells"),
+        (lambda x: 1, lambda x: 1.01 + ufl.sin(300 * x), "too sharply inside the cells"),
+    ],
+)
+def test_data_that_quadrature_cannot_follow_are_flagged(load, law, message):
+    domain = meshes.box((1, 1), (4, 4))
+    (V, u, v), x = problems.arguments(domain, vector=False), ufl.SpatialCoordinate(domain)[0]
+    a = law(x) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    bcs = [problems.clamp(V, problems.everywhere)]
+    estimate = solved(problems.Problem(a, load(x) * v * ufl.dx, bcs)).estimate
+    assert not estimate.guaranteed and message in " ".join(estimate.caveats)
+    assert message in str(estimate)
+
+
+def test_a_facet_that_only_spans_two_supports_stays_loaded():
+    """The side of a strip one cell thick has both its nodes held, and its load still counts."""
+    domain = meshes.box((3, 1), (3, 1))
+
+    def problem(degree):
+        V, u, v = problems.arguments(domain, degree, vector=False)
+        L = v * problems.boundary(domain, problems.plane(0, 3))(1)
+        bcs = [problems.clamp(V, problems.plane(1, side)) for side in (0, 1)]
+        return problems.Problem(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, L, bcs)
+
+    estimate, finer = solved(problem(1)).estimate, problem(6)
+    assert estimate.guaranteed and estimate.upper_bound >= finer.norm(finer.direct()) > 0
