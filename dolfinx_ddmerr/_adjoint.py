@@ -1,5 +1,6 @@
 """Solves the adjoint problem of a quantity with the factorisations at hand."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from ._ddm.method import Iterate
 from ._errors import UnsupportedProblemError
 from ._model import forms
 from ._model.loading import Loading
-from ._parallel import total
 from ._state import Record, State
 from ._stopping import AdaptedStop
 
@@ -27,7 +27,7 @@ def certify_quantity(state: State, Q: Any, stop: AdaptedStop) -> QuantityBound:
             "Add supports, or ask for a strain, a stress or a difference of displacements."
         )
     field, recovery = state._certified
-    dual = Certifier(primal.toolkit, loading, primal.estimator)
+    dual = Certifier(primal.toolkit, loading, replace(primal.estimator, lower_bound=False))
     history: list[Record] = []
     states: list[State] = []
 
@@ -37,6 +37,4 @@ def certify_quantity(state: State, Q: Any, stop: AdaptedStop) -> QuantityBound:
 
     dual.solver.solve(dual.solver.problem(loading), is_done)
     z, dual_recovery = states[0]._certified
-    value = total(cells.comm, loading.work(field.u))
-    residual = total(cells.comm, primal.loading.work(z.u) - structure.product(field.u, z.u))
-    return bound_quantity(field.u, recovery, z.u, dual_recovery, value, residual)
+    return bound_quantity(field.u, recovery, z.u, dual_recovery)

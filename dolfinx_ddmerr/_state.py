@@ -83,7 +83,7 @@ class State:
 
     @cached_property
     def _certified(self) -> tuple[Approximation, Recovery]:
-        if self._certifier.loading.structure.domain.has_moved():
+        if self._cells.have_moved():
             raise RuntimeError("The mesh has moved since this solve: call solve() again.")
         field = self._certifier.approximation(self._iterate)
         return field, self._certifier.recover(field)

@@ -1,4 +1,4 @@
-"""Random problems with a known solution. `python tests/draws.py 0 2000` checks that many.
+"""Random problems with a known solution. `python -m tests.draws 0 2000` checks that many.
 
 Each family's forms are compiled once: all that is drawn sits in Constants and Functions.
 """

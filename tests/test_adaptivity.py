@@ -80,7 +80,7 @@ def test_reaches_a_tolerance_with_its_tags_and_balanced_ranks(dim, ghosts):
             [fem.dirichletbc(np.zeros(dim), dofs, V)],
         )
 
-    tolerance = 0.04 if dim == 2 else 0.13
+    tolerance = 0.04 if dim == 2 else 0.09
     problem, history = result = ddmerr.adapt(
         build, domain, cell_tags, facet_tags, tolerance=tolerance
     )

@@ -174,7 +174,8 @@ def test_data_that_quadrature_cannot_follow_are_flagged(load, law, message):
     assert message in str(estimate)
 
 
-def test_a_facet_that_only_spans_two_supports_stays_loaded():
+@pytest.mark.parametrize("separate", [True, False])
+def test_a_facet_that_only_spans_two_supports_stays_loaded(separate):
     """The side of a strip one cell thick has both its nodes held, and its load still counts."""
     domain = meshes.box((3, 1), (3, 1))
 
@@ -182,7 +183,70 @@ def test_a_facet_that_only_spans_two_supports_stays_loaded():
         V, u, v = problems.arguments(domain, degree, vector=False)
         L = v * problems.boundary(domain, problems.plane(0, 3))(1)
         bcs = [problems.clamp(V, problems.plane(1, side)) for side in (0, 1)]
+        bcs = (
+            bcs
+            if separate
+            else [fem.dirichletbc(0.0, np.union1d(*(bc.dof_indices()[0] for bc in bcs)), V)]
+        )
         return problems.Problem(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, L, bcs)
 
     estimate, finer = solved(problem(1)).estimate, problem(6)
     assert estimate.guaranteed and estimate.upper_bound >= finer.norm(finer.direct()) > 0
+
+
+def heated_square(source, measure=ufl.dx, held=0.0):
+    domain = meshes.box((1, 1), (8, 8))
+    (V, u, v), x = problems.arguments(domain, vector=False), ufl.SpatialCoordinate(domain)
+    bcs = [problems.clamp(V, problems.plane(0, 0), value=held)]
+    return problems.Problem(
+        ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, source(x) * v * measure, bcs
+    )
+
+
+@pytest.mark.parametrize(
+    "source, measure",
+    [
+        (lambda x: ufl.conditional(ufl.And(x[1] > 0.29, x[1] < 0.291), 1, 0), ufl.ds),
+        (
+            lambda x: ufl.conditional((x[0] - 0.3) ** 2 + (x[1] - 0.41) ** 2 < 1e-4, 1, 0),
+            ufl.dx(degree=40),
+        ),
+    ],
+)
+def test_a_source_between_the_usual_quadrature_points_is_flagged(source, measure):
+    assert "switches inside" in solved(heated_square(source, measure)).estimate.caveats[0]
+
+
+def test_a_conditional_that_follows_the_mesh_is_guaranteed():
+    problem = heated_square(
+        lambda x: ufl.conditional(ufl.And(x[0] > 0.5, ufl.Not(x[1] < 0.25)), 1, 0)
+    )
+    assert solved(problem).estimate.guaranteed
+
+
+@pytest.mark.parametrize("strength, rtol", [(0.0, None), (1e-3, 1e-10), (1.0, 0.0)])
+def test_large_boundary_values_end_at_their_own_rounding(strength, rtol):
+    problem = heated_square(
+        lambda x: fem.Constant(ufl.domain.extract_unique_domain(x), strength), held=300
+    )
+    solver = solved(problem, subdomains=4, rtol=rtol)
+    assert solver.state.iteration < 20 and solver.estimate.guaranteed
+    assert np.abs(solver.u.x.array - problem.direct().x.array).max() < 1e-9
+
+
+def test_a_quantity_with_a_kink_admits_its_error_of_quadrature():
+    problem = heated_square(lambda x: 1, held=300)
+    weight = ufl.max_value(0, 1 - abs(ufl.SpatialCoordinate(problem.mesh)[0] - 0.47) / 0.31) / 0.31
+    interval = solved(problem).bound_quantity(weight * problem.a.arguments()[0] * ufl.dx)
+    assert not interval.guaranteed and "too sharply" in interval.caveats[0]
+
+
+def test_a_mesh_far_from_the_origin():
+    def relative(shift):
+        problem = problems.under_gravity(meshes.box((2, 1), (8, 4)))
+        problem.mesh.geometry.x[:, :2] += shift
+        estimate = solved(problem, subdomains=3).estimate
+        assert estimate.guaranteed
+        return estimate.relative
+
+    assert relative(5e6) == pytest.approx(relative(0), rel=1e-6)

@@ -83,21 +83,23 @@ def test_the_stress_is_admissible_at_points(cell, degree):
     bcs = [problems.clamp(V, problems.plane(0, 0)), problems.clamp(V, problems.plane(1, 0), 1)]
     solver = solved(problems.Problem(a, L, bcs), subdomains=3, alpha=1.1, beta=1)
 
-    faces = {}
-    for piece in pieces_of(solver):
+    pieces = list(pieces_of(solver))
+    barycentric = np.linalg.inv([np.c_[piece.corners, np.ones(dim + 1)] for piece in pieces])
+    weights = np.random.default_rng(1).dirichlet(np.ones(dim), 2)
+    for piece in pieces:
         assert np.allclose(piece(piece.x), piece(piece.x).swapaxes(1, 2), atol=1e-9)
         assert np.allclose(-piece.divergence(), piece.x @ F.T, atol=1e-6)
-        for corners in itertools.combinations(piece.corners, dim):
-            key = tuple(np.round(np.mean(corners, axis=0) + 0.123456789, 7))
-            faces.setdefault(key, (np.array(corners), []))[1].append(piece)
-    for corners, sides in faces.values():
-        points = np.random.default_rng(1).dirichlet(np.ones(dim), 4) @ corners
-        normal = np.linalg.svd(corners - corners[0])[2][-1]
-        normal *= np.sign(normal @ (corners[0] - sides[0].origin))
-        wanted = sides[1](points) @ normal if len(sides) == 2 else points @ G.T
-        checked = np.full(dim, len(sides) == 2 or np.abs(corners[:, 0]).max() > 1e-9)
-        checked[1] &= len(sides) == 2 or np.abs(corners[:, 1]).max() > 1e-9
-        assert np.allclose((sides[0](points) @ normal)[:, checked], wanted[:, checked], atol=1e-7)
+        for corners in map(np.array, itertools.combinations(piece.corners, dim)):
+            normal = np.linalg.svd(corners - corners[0])[2][-1]
+            normal *= np.sign(normal @ (corners[0] - piece.origin))
+            for point in (weights @ corners)[:, None]:
+                beyond = np.flatnonzero(
+                    (np.r_[point[0] + 1e-7 * normal, 1] @ barycentric > 0).all(axis=1)
+                )
+                wanted = pieces[beyond[0]](point) @ normal if len(beyond) else point @ G.T
+                given = np.full(dim, len(beyond) or point[0, 0] > 1e-9, bool)
+                given[1] &= bool(len(beyond) or point[0, 1] > 1e-9)
+                assert np.allclose((piece(point) @ normal)[:, given], wanted[:, given], atol=1e-7)
 
 
 @pytest.mark.any_ranks

@@ -61,6 +61,11 @@ CASES = {
     "sign change": ("not positive", lambda s: s.scaled(0.99 - s.x[0])),
     "uncovered": ("no integral", lambda s: (dot(grad(s.u), grad(s.v)) * s.dx(0), s.L)),
     "tag without tags": ("subdomain_data", lambda s: (s.a, s.v * ds(1))),
+    "negative tag": ("negative", lambda s: (s.a, s.v * s.dx(-1))),
+    "one-sided interior facets": (
+        "interior facets",
+        lambda s: (s.a, s.v * ds(1, subdomain_data=[(1, np.array([0, 0, 0, 1, 0, 2], np.int32))])),
+    ),
     "NaN load": ("NaN", lambda s: (s.a, s.in_a_corner(np.nan) * s.v * dx)),
     "NaN traction": ("NaN", lambda s: (s.a, s.in_a_corner(np.inf) * s.v * ds)),
     "NaN support": (

@@ -118,6 +118,7 @@ def tangential_supports(domain, degree):
 
 def support_inside(domain, degree):
     V, _, v, a = elastic(domain, degree)
+    domain.topology.create_connectivity(1, 2)
     dofs = fem.locate_dofs_topological(V.sub(1), 1, mesh.locate_entities(domain, 1, plane(0, 1)))
     return Problem(a, -v[1] * dx, [clamp(V, LEFT), fem.dirichletbc(0.0, dofs, V.sub(1))])
 

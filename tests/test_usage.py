@@ -170,19 +170,19 @@ def test_the_solution_may_be_a_datum_of_the_load():
 
 @pytest.mark.parametrize("method", ["tfeti", "bdd"])
 def test_solves_leave_nothing_behind(method):
-    """Without help from the garbage collector, whose timing differs between ranks."""
+    """PETSc objects must not wait for the collector, whose timing differs between ranks."""
 
     def census(rounds):
         for _ in range(rounds):
             solved(problem, method=method, subdomains=4)
-        return problems.spare_communicators(), sum(
-            isinstance(x, ddmerr.State) for x in gc.get_objects()
-        )
+        states = sum(isinstance(x, ddmerr.State) for x in gc.get_objects())
+        gc.collect()  # UFL's algorithms are cycles, and hold on to function spaces
+        return states, problems.spare_communicators()
 
     problem = problems.under_gravity(meshes.box((4, 1), (8, 2)))
     gc.collect()
     gc.disable()
     try:
-        assert census(1) == census(3)
+        assert census(3) == (0, census(1)[1])
     finally:
         gc.enable()

@@ -1,5 +1,6 @@
 """The hypotheses on the data that can only be judged beside the bound."""
 
+from .._model.coefficient import Coefficient
 from .._model.loading import Loading
 
 _VISIBLE = 1e-3  # the share of the bound from which an error of quadrature matters
@@ -24,8 +25,12 @@ def data_caveats(loading: Loading, bound: float, norm: float) -> tuple[str, ...]
         elif datum in loading.sources and datum.is_unresolved(
             _VISIBLE * bound / (norm + bound or 1)
         ):
-            caveats.append(
-                f"The {datum.name} varies too sharply inside the cells for quadrature. Refine the "
-                "mesh there, or put the data in a DG Function."
-            )
+            caveats.append(too_sharp(datum))
     return tuple(caveats)
+
+
+def too_sharp(datum: Coefficient) -> str:
+    return (
+        f"The {datum.name} varies too sharply inside the cells for quadrature. Refine the mesh "
+        "there, or put the data in a DG Function."
+    )

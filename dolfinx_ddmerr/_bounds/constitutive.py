@@ -88,6 +88,6 @@ def _settle(pairs: Sequence[Pair], products: np.ndarray) -> tuple[np.ndarray, tu
     if change <= _VISIBLE:
         return products, ()
     return products, (
-        "The material law or the prestress varies too sharply inside the cells for quadrature. "
-        "Refine the mesh there, or put the data in a DG Function.",
+        "The material law or the prestress varies too sharply inside the cells for quadrature, or "
+        "the law vanishes at their edge. Refine the mesh there, or put the data in a DG0 Function.",
     )

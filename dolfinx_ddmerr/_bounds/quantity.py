@@ -7,9 +7,12 @@ from dolfinx import fem
 
 from .._equilibration.recovery import Recovery
 from .._parallel import total
-from .caveats import data_caveats
+from .caveats import data_caveats, too_sharp
 from .constitutive import constitutive_errors
 from .estimate import cell_map
+
+_ROUNDING = 1e-14  # of the sum of the sizes of the terms in a sum
+_VISIBLE = 1e-2  # the share of the width from which an error of quadrature matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,8 @@ class QuantityBound:
         upper: The upper end.
         guaranteed: Whether the interval is a theorem for this input.
         caveats: If it is not, why, and what to change.
-        indicators: DG0. The squares over the owned cells sum to `upper - lower`.
+        indicators: DG0. The squares over the owned cells sum to `upper - lower`, less an allowance
+            for rounding and quadrature.
     """
 
     value: float
@@ -41,19 +45,14 @@ class QuantityBound:
 
 
 def bound_quantity(
-    u: np.ndarray, primal: Recovery, z: np.ndarray, adjoint: Recovery, value: float, residual: float
+    u: np.ndarray, primal: Recovery, z: np.ndarray, adjoint: Recovery
 ) -> QuantityBound:
-    """Q(exact) = Q(u) + residual(z) + a(error of u, error of z). Collective.
+    """Q(exact) = Q(u) + L(z) - a(u, z) + a(error of u, error of z). Collective.
 
-    Args:
-        u: The continuous cell field of the solution.
-        primal: Its stress.
-        z: That of the adjoint solution.
-        adjoint: Its stress.
-        value: Q(u).
-        residual: L(z) - a(u, z).
+    `u` and `z` are the continuous cell fields of the solution and of the adjoint solution.
     """
-    structure = primal.stress.forces.loading.structure
+    L, Q = primal.stress.forces.loading, adjoint.stress.forces.loading
+    structure = L.structure
     cells, comm = structure.cells, structure.cells.comm
     errors = constitutive_errors([(primal.stress, u), (adjoint.stress, z)])
     bounds = [total(comm, errors.squares(*unit)) ** 0.5 for unit in np.eye(2)]
@@ -65,10 +64,22 @@ def bound_quantity(
     for recovery, field_, bound in zip((primal, adjoint), (u, z), bounds, strict=True):
         size = total(comm, structure.energy(field_)) ** 0.5
         caveats += data_caveats(recovery.stress.forces.loading, bound, size)
+
+    # Errors of quadrature enter these three at first order, and not beside the bounds.
+    terms = Q.work(u), L.work(z), -structure.product(u, z)
+    data = (Q.f, Q.s0, Q.g), (L.f, L.s0, L.g), (structure.law.H, structure.c, structure.k)
+    width, slack = total(comm, above + below), 0.0
+    for term, own in zip(terms, data, strict=True):
+        size = total(comm, np.abs(term))
+        slack += size * (_ROUNDING + sum(datum.uncertainty for datum in own))
+        caveats += tuple(
+            too_sharp(x) for x in own if size and x.is_unresolved(_VISIBLE * width / size)
+        )
+    centre = total(comm, sum(terms))
     return QuantityBound(
-        value=value,
-        lower=value + residual - total(comm, below),
-        upper=value + residual + total(comm, above),
+        value=total(comm, terms[0]),
+        lower=centre - total(comm, below) - slack,
+        upper=centre + total(comm, above) + slack,
         guaranteed=not caveats,
         caveats=tuple(dict.fromkeys(caveats)),
         indicators=cell_map(cells, np.sqrt(above + below), "quantity"),

@@ -26,7 +26,7 @@ class Bdd:
     def __init__(self, structure: Structure, subdomains: Subdomains):
         """Collective."""
         self._subdomains, self._interface = subdomains, subdomains.interface
-        self._modes = modes = find_modes(structure, subdomains, keep_supports=True, widen=True)
+        self._modes = modes = find_modes(structure, subdomains, "bdd")
         self.neumann = LocalSolver(subdomains, modes.held, "neumann")
 
         interface, comm = self._interface, self._interface.comm

@@ -21,12 +21,10 @@ from .petsc import distributed
 class Feti:
     """A `Method` whose field is u_N, up to the rigid motions of the floating subdomains."""
 
-    def __init__(self, structure: Structure, subdomains: Subdomains, total: bool):
-        """In Total FETI, multipliers impose the supports too. Collective."""
-        self._subdomains, self._interface, self._total = subdomains, subdomains.interface, total
-        self._modes = modes = find_modes(
-            structure, subdomains, keep_supports=not total, widen=False
-        )
+    def __init__(self, structure: Structure, subdomains: Subdomains, name: str):
+        """`name` is "feti", or "tfeti", in which multipliers impose all supports. Collective."""
+        self._subdomains, self._interface, self._name = subdomains, subdomains.interface, name
+        self._modes = modes = find_modes(structure, subdomains, name)
         self.neumann = LocalSolver(subdomains, modes.held, "neumann")
 
         trace, D = modes.global_trace(), self._interface.stiffness
@@ -41,12 +39,10 @@ class Feti:
         self._coarse = CoarseSolver(matrix, scale, 0.0, subdomains.options)
 
     def start(self, problem: Problem) -> np.ndarray:
-        subdomains = self._subdomains
-        load = problem.load - subdomains.spread(self._balancing(self._modes.R.T @ problem.load))
-        if self._total:
-            return self.neumann.solve(load)
-        lifted = subdomains.spread(problem.values)
-        return lifted + self.neumann.solve(load - subdomains.forces_of(problem.values))
+        subdomains, values = self._subdomains, problem.values * self._modes.kept
+        load = problem.load - subdomains.forces_of(values)
+        load[self._interface.dofs] -= self._balancing(self._modes.R.T @ load)
+        return subdomains.spread(values) + self.neumann.solve(load)
 
     def residual(self, problem: Problem, field: np.ndarray) -> np.ndarray:
         return self._interface.jump(field[self._interface.dofs]) - problem.values
@@ -73,9 +69,7 @@ class Feti:
 
     def describe(self) -> str:
         solvers = self.neumann, self._subdomains.dirichlet, self._coarse.factorisation
-        return "\n".join(
-            ["Total FETI" if self._total else "FETI", *(solver.describe() for solver in solvers)]
-        )
+        return "\n".join([self._name.upper(), *(solver.describe() for solver in solvers)])
 
     def _balancing(self, resultants: np.ndarray) -> np.ndarray:
         """The least balanced reactions that, with the springs, have these resultants."""

@@ -17,8 +17,9 @@ type Stop = Callable[[int, Iterate], bool]  # told of every iterate: is it good 
 
 Reason = PETSc.KSP.ConvergedReason
 
-_FLOOR = 2e-16  # of the field's magnitude: an algebraic error this small is rounding
-_NEAR_FLOOR, _STAGNANT = 1e-11, 8  # and so is one this small that has not halved in so many steps
+# An algebraic error below _FLOOR times the field's magnitude is rounding, and steps would follow noise.
+# So is one below _NEAR_FLOOR that rebounds, or that has not halved in _STAGNANT steps.
+_FLOOR, _NEAR_FLOOR, _STAGNANT = 4e-16, 1e-12, 8
 _KEPT = 128  # directions to reorthogonalise against, which pays at high contrasts
 
 
@@ -83,7 +84,8 @@ class _ConjugateGradient(_Shell):
         while True:
             ksp.pc.apply(r, z)
             norms.append(run.iterate.algebraic)
-            magnitude = max(magnitude, total(self._comm, run.diagonal @ run.field**2) ** 0.5)
+            squares = run.diagonal @ (run.field**2 + run.iterate.u_N**2)  # either may be the larger
+            magnitude = max(magnitude, total(self._comm, squares) ** 0.5)
             if self._has_ended(ksp, norms, magnitude):
                 return
             known = min(len(norms) - 1, _KEPT)
@@ -106,19 +108,20 @@ class _ConjugateGradient(_Shell):
 
     def _has_ended(self, ksp: PETSc.KSP, norms: list[float], magnitude: float) -> bool:
         iteration, norm = len(norms) - 1, norms[-1]
-        ksp.setIterationNumber(iteration)
-        ksp.setResidualNorm(norm)
-        ksp.logConvergenceHistory(norm)
-        ksp.monitor(iteration, norm)
         if not np.isfinite(norm):
             raise FloatingPointError(
                 "A subdomain or coarse solve gave NaN or infinity. Check the options of those "
                 "solvers, and the range of the moduli and loads."
             )
+        ksp.setIterationNumber(iteration)
+        ksp.setResidualNorm(norm)
+        ksp.logConvergenceHistory(norm)
+        ksp.monitor(iteration, norm)
         stagnant = 2 * min(norms[-_STAGNANT:]) > min(norms[:-_STAGNANT], default=np.inf)
+        at_floor = min(norms) <= _NEAR_FLOOR * magnitude and (stagnant or norm > 10 * min(norms))
         if self.run.stop(iteration, self.run.iterate):
             ksp.setConvergedReason(Reason.CONVERGED_RTOL)
-        elif norm <= max(ksp.atol, (_NEAR_FLOOR if stagnant else _FLOOR) * magnitude):
+        elif at_floor or norm <= max(ksp.atol, _FLOOR * magnitude):
             ksp.setConvergedReason(Reason.CONVERGED_ATOL)
         elif iteration >= ksp.max_it:
             ksp.setConvergedReason(Reason.DIVERGED_MAX_IT)

@@ -23,6 +23,7 @@ class Modes:
     trace: sparse.csr_array  # (interface, modes)
     floating: np.ndarray  # (modes,): which are in the kernel of K
     springs: np.ndarray  # (modes,): the diagonal matrix R^T K R
+    kept: np.ndarray  # (interface,): the supports that the Neumann problems hold themselves
     held: np.ndarray  # the torn dofs that make the Neumann problems regular
     first: int  # the global number of our first mode
     total: int
@@ -37,16 +38,12 @@ class Modes:
         return sparse.csr_array(entries, (self.trace.shape[0], self.total))
 
 
-def find_modes(
-    structure: Structure, subdomains: Subdomains, keep_supports: bool, widen: bool
-) -> Modes:
+def find_modes(structure: Structure, subdomains: Subdomains, method: str) -> Modes:
     """Collective.
 
-    Args:
-        structure: The problem.
-        subdomains: Its subdomains.
-        keep_supports: Whether the Neumann problems hold the supports. If not, multipliers do.
-        widen: Whether a subdomain that its supports hold weakly brings all its rigid motions.
+    A subdomain that a few supported nodes hold is nearly floating, and would stall the iterations
+    if it were left out of the coarse space. In BDD it brings all its rigid motions. In FETI it is
+    set afloat, and multipliers impose its supports, as they do everywhere in Total FETI.
     """
     tearing, interface, cells = subdomains.tearing, subdomains.interface, structure.cells
     count, size, m = tearing.partition.count, structure.kinematics.motions, cells.components
@@ -54,18 +51,19 @@ def find_modes(
     springs = groups.gram(structure.spring_forces) if structure.has_springs else None
     labels = np.arange(count).repeat(np.diff(tearing.starts))
     rigid = groups.motions(cells.points.take(tearing.parent, axis=1), labels).T.reshape(-1, size)
-    supported = interface.supported & keep_supports
+    kept = interface.supported & (method != "tfeti")
 
     bases, floating, energies = np.zeros((count, size, size)), [], []
-    used, held = np.zeros((count, size), bool), [interface.dofs[supported]]
+    used, pins = np.zeros((count, size), bool), [np.zeros(0, int)]
     for s in range(count):
         own = slice(interface.starts[s], interface.starts[s + 1])
         trace, weights = rigid[interface.dofs[own]], np.sqrt(interface.stiffness[own])[:, None]
-        free, stopped = null_space(trace[supported[own]].T @ trace[supported[own]])
+        weak = kept[own].any() and _is_weakly_held(weights * trace, kept[own])
+        kept[own] &= not (weak and method == "feti")
+        free, stopped = null_space(trace[kept[own]].T @ trace[kept[own]])
         energy = np.zeros((size, size)) if springs is None else springs[s]
         kernel, sprung = (free @ x for x in null_space(free.T @ energy @ free, energy.max()))
-        held.append(interface.dofs[own][pivots((weights * trace @ kernel).T)])
-        weak = widen and stopped.size and _is_weakly_held(weights * trace, supported[own])
+        pins.append(interface.dofs[own][pivots((weights * trace @ kernel).T)])
         basis = np.hstack([kernel, sprung, stopped] if weak else [kernel, sprung])
         bases[s, :, : basis.shape[1]], used[s, : basis.shape[1]] = basis, True
         floating.append(np.arange(basis.shape[1]) < kernel.shape[1])
@@ -81,7 +79,8 @@ def find_modes(
         R[interface.dofs],
         np.concatenate([np.zeros(0, bool), *floating]),
         np.concatenate([np.zeros(0), *energies]),
-        np.concatenate(held),
+        kept,
+        np.concatenate([interface.dofs[kept], *pins]),
         offset(cells.comm, R.shape[1]),
         cells.comm.allreduce(R.shape[1]),
     )

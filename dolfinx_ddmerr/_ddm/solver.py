@@ -39,7 +39,7 @@ class Solver:
         method = (
             Bdd(self.structure, self.subdomains)
             if self._name == "bdd"
-            else Feti(self.structure, self.subdomains, total=self._name == "tfeti")
+            else Feti(self.structure, self.subdomains, self._name)
         )
         if self.structure.domain.may_underintegrate(self._a) and not all(
             self._interface.comm.allgather(method.neumann.is_regular(self.subdomains.K))

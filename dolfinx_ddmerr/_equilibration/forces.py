@@ -36,6 +36,9 @@ class Forces:
         """An energy norm in which nothing cancels: the scale of rounding errors. Collective."""
         structure = self.loading.structure
         u, forces = (np.einsum("mjc,mjc->c", x, x) for x in (self.u, self.nodal))
+        np.add.at(
+            forces, structure.domain.boundary.cell_of, (self.loads.surface**2).sum(axis=(0, 1))
+        )
         stiffness = structure.cell_stiffness
         return total(structure.cells.comm, stiffness * u + forces / stiffness) ** 0.5
 

@@ -62,9 +62,12 @@ def recover(equilibrator: Equilibrator, forces: Forces, sharpened: bool, refined
         stress = RefinedStress(forces, lifting, stress.tractions, stress.bubbles)
 
     caveats, point_force = structure.caveats + ((_REFINED,) if refined else ()), 0.0
-    if left_size > ROUNDING >= forces.size_of_defect():
+    # On a free body, our own pins take what quadrature leaves of the balance of the loads.
+    softest = min(structure.cells.comm.allgather(structure.cell_stiffness.min(initial=np.inf)))
+    allowed = ROUNDING + 10 * forces.loading.imbalance[0] / softest**0.5 / (forces.magnitude or 1)
+    if left_size > max(allowed, 1e3 * forces.size_of_defect()):
         caveats, point_force = (*caveats, _POINT_FORCE), left_size * forces.magnitude
-    elif not max(left_size, forces.size_of(_imbalance(stress))) <= ROUNDING:
+    elif not max(left_size, forces.size_of(_imbalance(stress))) <= allowed:
         caveats = (*caveats, _UNBALANCED)
     return Recovery(stress, point_force, caveats)
 

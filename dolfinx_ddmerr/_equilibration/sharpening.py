@@ -13,7 +13,7 @@ from .moves import Moves
 from .skeleton import Skeleton
 from .stress import EnrichedStress, LiftedStress
 
-_PATIENCE = 6
+_PATIENCE, _ZONE_PATIENCE = 6, 30  # steps in a zone cost next to nothing
 _ZONE = 1000  # a cell that holds more than 1 / _ZONE of the squared error is worth a higher degree
 _HIGHEST = {2: 4, 3: 3}  # by dimension, the degree of stress beyond which that costs too much
 
@@ -31,7 +31,7 @@ def sharpen(stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
     if squared <= floor**2:
         return stress
     zone = np.flatnonzero(_ZONE * energy.squares > squared)
-    field, bubbles = _minimise(energy)
+    field, bubbles = _minimise(energy, _PATIENCE)
     field += stress.tractions.field
     stress = replace(stress, tractions=replace(stress.tractions, field=field), bubbles=bubbles)
     del energy
@@ -42,16 +42,16 @@ def sharpen(stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
         return stress
     finer = lifting_for(shape, structure.kinematics, degree - 1, 0)
     skeleton = Skeleton(structure, shape, zone)
-    field, bubbles = _minimise(Energy(skeleton, finer, stress))
+    field, bubbles = _minimise(Energy(skeleton, finer, stress), _ZONE_PATIENCE)
     tractions = skeleton.gather(field, np.arange(len(zone)))
     plain = stress.forces, stress.lifting, stress.tractions, stress.bubbles
     return EnrichedStress(*plain, zone, finer, tractions, bubbles)
 
 
-def _minimise(energy: Energy) -> tuple[np.ndarray, np.ndarray]:
+def _minimise(energy: Energy, patience: float) -> tuple[np.ndarray, np.ndarray]:
     """The facet field and the bubbles of the best move. Collective."""
     comm = energy.skeleton.structure.cells.comm
     start = total(comm, energy.squares)
     return energy.parts(
-        descend(comm, energy.gradient, energy.hessian, Moves(energy), start, _PATIENCE)
+        descend(comm, energy.gradient, energy.hessian, Moves(energy), start, patience)
     )

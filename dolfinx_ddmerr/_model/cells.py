@@ -60,7 +60,10 @@ class Cells:
         self.node_count: int = index_map.size_local + index_map.num_ghosts
         self.node_sharing = Sharing(self.comm, index_map, np.arange(self.node_count))
 
-        self.x = np.array(self.mesh.geometry.x[:, : self.dim].T, order="C")  # of the geometry
+        # All coordinates are taken from a corner of the mesh, which may be far from the origin.
+        x = self.mesh.geometry.x[:, : self.dim]
+        self._corner = np.min(self.comm.allgather([own.min(initial=np.inf) for own in x.T]), axis=0)
+        self._x = self._shifted_geometry()
         self._x_nodes = np.array(self.mesh.geometry.dofmaps[0][: self.count].T, order="C")
         self.points = np.zeros((self.dim, self.node_count))  # of V's nodes
         jacobian, inverse = np.empty((2, self.dim, self.dim, 1, self.count))
@@ -87,9 +90,13 @@ class Cells:
         )
         return fem.functionspace(self.mesh, element)
 
+    def have_moved(self) -> bool:
+        """Whether the user has changed the mesh's coordinates since. Collective."""
+        return not all(self.comm.allgather(np.array_equal(self._shifted_geometry(), self._x)))
+
     def coordinates(self, cells: Selection) -> np.ndarray:
         """The nodes of the geometry: (dim, nodes, cells)."""
-        return self.x.take(self._x_nodes[:, cells], axis=1)
+        return self._x.take(self._x_nodes[:, cells], axis=1)
 
     def frame(self, cells: Selection) -> Metric:
         """The metric at the centre."""
@@ -136,6 +143,9 @@ class Cells:
         u.x.scatter_forward()
         return u
 
+    def _shifted_geometry(self) -> np.ndarray:
+        return np.subtract(self.mesh.geometry.x[:, : self.dim].T, self._corner[:, None], order="C")
+
     def _measure(self) -> float:
         """Fill in the points and Jacobians, and return the distortion. Collective."""
         geometry, distortion = self.geometry, 0.0
@@ -151,7 +161,7 @@ class Cells:
             stored.determinant[:] = frame.determinant
             if geometry.total_degree > 1:
                 gap = np.abs(edges - steps @ frame.jacobian[:, :, 0]).max(axis=(0, 1))
-                gap[gap <= 16 * EPSILON * np.abs(x).max(axis=(0, 1))] = 0
+                gap[gap <= 16 * EPSILON * (x.max(axis=(0, 1)) + np.abs(self._corner).max())] = 0
                 with np.errstate(all="ignore"):
                     thinness = np.abs(frame.inverse).max(axis=(0, 1, 2))
                     distortion = max(distortion, np.nan_to_num(gap * thinness).max())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -12,7 +12,7 @@ from .._batched import chunks, tabulated
 from .._errors import refuse_if
 from .._parallel import total
 from .cells import Selection
-from .degree import is_uniform, multiplied_out, polynomial_degree, switches
+from .degree import comparisons, conditions, is_uniform, multiplied_out, polynomial_degree, truth
 from .regions import Region, Sampler
 
 _SETTLED = 1e-10  # two quadrature rules agree
@@ -24,6 +24,7 @@ class Piece:
 
     entries: dict[int, Expr]  # by flat index in the tensor
     counts: np.ndarray | None  # (items,): how often it covers each one. None: all, once
+    asked: int = 0  # the degree of the user's own rule, which may know of a narrow feature
 
 
 class Coefficient:
@@ -35,6 +36,7 @@ class Coefficient:
         degrees = [polynomial_degree(x, region.cells) for x in self._expressions]
         self.is_polynomial = None not in degrees
         self._degree = max((degree or 0 for degree in degrees), default=0)
+        self._asked = 0 if self.is_polynomial else max(piece.asked for piece in pieces)
         self._samplers: dict[bytes, Sampler] = {}
 
     def __bool__(self) -> bool:
@@ -86,7 +88,9 @@ class Coefficient:
     def probes(self) -> np.ndarray:
         """The reference points at which the hypotheses on the values are checked."""
         shape = self.region.shape
-        return np.vstack([shape.near_vertices(), shape.rule(2 * shape.degree + 2)[0]])
+        return np.vstack(
+            [shape.near_vertices(), shape.rule(max(2 * shape.degree + 2, self._asked))[0]]
+        )
 
     def check_finite(self) -> None:
         """A polynomial shows its NaN at any point that is not special. Collective."""
@@ -105,42 +109,36 @@ class Coefficient:
     @cached_property
     def jumps_inside_cells(self) -> bool:
         """Whether a conditional changes its branch inside a cell. Collective."""
-        if self.is_polynomial:
-            return False
-        pieces = [
-            Piece({0: switch}, piece.counts)
-            for piece in self._pieces
-            for switch in {s: None for x in piece.entries.values() for s in switches(x)}
-        ]
-        return not all(
-            Coefficient(self.name, self.region, (1,), [piece]).scan(
-                self.probes, lambda values: (values == values[:, :1]).all()
-            )
-            for piece in pieces
-        )
+        for piece in () if self.is_polynomial else self._pieces:
+            for condition in {c: None for x in piece.entries.values() for c in conditions(x)}:
+                parts = list(dict.fromkeys(comparisons(condition)))
+                flags = {k: ufl.conditional(part, 1.0, -1.0) for k, part in enumerate(parts)}
+                sampled = Coefficient(
+                    self.name, self.region, (len(parts),), [Piece(flags, piece.counts)]
+                )
+                if not sampled.scan(self.probes, partial(_is_decided, condition, parts)):
+                    return True
+        return False
 
     def _compile(self, points: np.ndarray) -> Sampler:
-        parts = [self._compile_piece(piece, points) for piece in self._pieces]
-        size = int(np.prod(self.shape))
+        # The sampler is kept here, so it must not refer to self: nothing may wait for the collector.
+        pieces, shape, everything = self._pieces, self.shape, self.region.indices
+        parts = [self._compile_piece(piece, points) for piece in pieces]
 
         def sample(items: Selection) -> np.ndarray:
-            if len(parts) == 1 and self._pieces[0].counts is None:
+            if len(parts) == 1 and pieces[0].counts is None:
                 values = parts[0](items)
             else:
-                indices = self._indices[items]
-                values = np.zeros((size, len(points), len(indices)))
-                for piece, part in zip(self._pieces, parts, strict=True):
+                indices = everything[items]
+                values = np.zeros((np.prod(shape), len(points), len(indices)))
+                for piece, part in zip(pieces, parts, strict=True):
                     if piece.counts is None:
                         values += part(items)
                     elif (inside := np.flatnonzero(counts := piece.counts[items])).size:
                         values[..., inside] += counts[inside] * part(indices[inside])
-            return values.reshape(*self.shape, *values.shape[1:])
+            return values.reshape(*shape, *values.shape[1:])
 
         return sample
-
-    @cached_property
-    def _indices(self) -> np.ndarray:
-        return np.arange(self.region.count)
 
     def _compile_piece(self, piece: Piece, points: np.ndarray) -> Sampler:
         """Each distinct expression is evaluated once: the 81 entries of Hooke's law are few."""
@@ -171,10 +169,10 @@ class Coefficient:
     def _resolution(self) -> tuple[int, float]:
         """Raise the degree of the rule until the moments and the norm settle. Collective."""
         shape, comm = self.region.shape, self.region.cells.comm
-        steps = (3, 6, 9) if shape.dim == 3 else (3, 6, 9, 14, 24)
-        degree = shape.degree + 1
+        steps = (2, 5, 8) if shape.dim == 3 else (2, 5, 8, 13, 23)
+        degree = first = max(shape.degree + 1, self._asked // 2)
         coarse, gap = self._integrals(2 * degree), np.inf
-        for finer in (shape.degree + step for step in steps):
+        for finer in (first + step for step in steps):
             fine = self._integrals(2 * finer)
             gap = max(
                 total(comm, np.abs(a - b)) / (total(comm, np.abs(a) + np.abs(b)) or 1)
@@ -202,3 +200,12 @@ class Coefficient:
             moments[..., items] = tabulated(basis.T, weighted)
             squares[items] = (weighted * values).sum(axis=(0, 1))
         return moments, squares
+
+
+def _is_decided(condition: Expr, parts: list[Expr], values: np.ndarray) -> bool:
+    """Whether a condition keeps one value on each item, from its comparisons (parts, q, items).
+
+    A band between two comparisons may slip between the points, but then both of them switch.
+    """
+    known = dict(zip(parts, values.min(axis=1) + values.max(axis=1), strict=True))
+    return bool((truth(condition, known) != 0)[values.any(axis=(0, 1))].all())

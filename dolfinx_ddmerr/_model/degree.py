@@ -7,6 +7,7 @@ Here a degree is either a proof that the expression is a polynomial, or `None`.
 import math
 
 import basix
+import numpy as np
 import ufl
 from ufl import classes as C
 from ufl.corealg.traversal import unique_post_traversal
@@ -87,10 +88,24 @@ def multiplied_out(expr: C.Expr) -> C.Expr:
     return new[expr]
 
 
-def switches(expr: C.Expr) -> list[C.Expr]:
-    """For each conditional in the expression, one that is 1 where it holds and 0 elsewhere."""
-    return [
-        ufl.conditional(node.ufl_operands[0], 1.0, 0.0)
-        for node in unique_post_traversal(expr)
-        if isinstance(node, C.Conditional) and not node.ufl_operands[0].ufl_free_indices
-    ]
+def conditions(expr: C.Expr) -> list[C.Condition]:
+    """Those of the conditionals in the expression."""
+    nodes = unique_post_traversal(expr)
+    return [node.ufl_operands[0] for node in nodes if isinstance(node, C.Conditional)]
+
+
+def comparisons(condition: C.Condition) -> list[C.Condition]:
+    """The comparisons that a condition joins."""
+    if isinstance(condition, C.AndCondition | C.OrCondition | C.NotCondition):
+        return [x for part in condition.ufl_operands for x in comparisons(part)]
+    return [condition]
+
+
+def truth(condition: C.Condition, known: dict[C.Condition, np.ndarray]) -> np.ndarray:
+    """1 where it holds in a whole cell, -1 where it fails there, and 0 where it may do either."""
+    if condition in known:
+        return known[condition]
+    parts = [truth(part, known) for part in condition.ufl_operands]
+    if isinstance(condition, C.NotCondition):
+        return -parts[0]
+    return np.minimum(*parts) if isinstance(condition, C.AndCondition) else np.maximum(*parts)

@@ -223,7 +223,9 @@ def pieces(
             index = int(np.ravel_multi_index([slot.component for slot in slots], sizes))
             kinds[integral.integral_type(), tuple(slot.order for slot in slots)][index] = expr
         for kind, entries in kinds.items():
-            result[kind].append(Piece(entries, counts))
+            result[kind].append(
+                Piece(entries, counts, integral.metadata().get("quadrature_degree", 0))
+            )
     return dict(result)
 
 
@@ -240,9 +242,20 @@ def _counts(integral: ufl.Integral, region: Region) -> np.ndarray | None:
         )
     counts = np.zeros(region.count, np.int16)
     for value in ids if isinstance(ids, tuple) else (ids,):
+        if value < 0:
+            raise UnsupportedProblemError(
+                f"A measure has the tag {value}, and DOLFINx gives negative ones a meaning of its "
+                "own. Use tags from 0."
+            )
         if isinstance(tags, MeshTags):
-            entities = tags.find(value)
-        else:
-            entities = region.locate(np.asarray(dict(tags).get(value, []), np.int32))
-        counts += np.isin(region.entities, entities)
+            counts += np.isin(region.entities, tags.find(value))
+            continue
+        items = region.locate(np.asarray(dict(tags).get(value, []), np.int32))
+        refuse_if(
+            region.cells.comm,
+            (items < 0).any(),
+            "A measure lists interior facets or ghost cells. Only owned cells and their exterior "
+            "facets are supported: spread an interior load over cells.",
+        )
+        np.add.at(counts, items, 1)
     return counts

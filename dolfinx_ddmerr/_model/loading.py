@@ -1,6 +1,7 @@
 """What `L` and the boundary values say: the right-hand side of the problem."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -86,17 +87,22 @@ class Loading:
                 )
         return work
 
-    def is_balanced(self) -> bool:
-        """Whether the loads do no work in the free motions. Collective."""
+    @cached_property
+    def imbalance(self) -> tuple[float, float]:
+        """The work of the loads in the free motions, and what quadrature explains. Collective."""
         comm, motions = self.structure.cells.comm, self.structure.free_motions
         if not motions.count:
-            return True
+            return 0.0, 0.0
         body, surface = self._nodal_forces()
         slack = sum(
             total(comm, np.abs(forces)) * (1e-10 + 10 * datum.uncertainty)
             for forces, datum in ((body, self.f), (surface, self.g))
         )
-        return motions.imbalance(body + surface) <= slack
+        return motions.imbalance(body + surface), slack
+
+    def is_balanced(self) -> bool:
+        """Collective."""
+        return self.imbalance[0] <= self.imbalance[1]
 
     def _nodal_forces(self) -> tuple[np.ndarray, np.ndarray]:
         """The cell fields of f and of g. Collective."""

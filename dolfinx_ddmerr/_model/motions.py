@@ -151,7 +151,8 @@ class FreeMotions:
         grams = [bodies.sum(np.einsum("rmn,smn->rsn", motions, motions), body).T]
         grams += [bodies.gram(springs)] if springs else []
         scaled = [g / np.maximum(np.abs(g).max(axis=(1, 2), keepdims=True), 1e-300) for g in grams]
-        matrix = sparse.csr_array(sparse.block_diag(np.sum(scaled, axis=0))) + self._hinges()
+        diagonal = np.sum(scaled, axis=0), np.arange(bodies.count), np.arange(bodies.count + 1)
+        matrix = sparse.bsr_array(diagonal).tocsr() + self._hinges()
 
         rows, columns = (index // self._size for index in matrix.nonzero())
         links = sparse.coo_array((np.ones(len(rows)), (rows, columns)), (bodies.count,) * 2)

@@ -52,7 +52,7 @@ class Reader:
         V, last = self.V, self._last
         bcs = self.checked_conditions(bcs)
         domain = last.structure.domain if last else None
-        if domain is None or domain.has_moved():
+        if domain is None or domain.cells.have_moved():
             domain, last = Domain(V, self._options), None
         values = boundary_values(domain.cells, bcs)
         dofs = [np.append(bc.dof_indices()[0], -1) for bc in bcs]

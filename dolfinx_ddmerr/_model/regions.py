@@ -25,7 +25,7 @@ class Interior:
     def __init__(self, cells: Cells, options: dict[str, Any]):
         self.cells, self.shape, self.count = cells, cells.shape, cells.count
         self.cell_of = np.arange(cells.count, dtype=np.int32)
-        self.entities = self.cell_of  # as mesh tags number them
+        self.indices = self.entities = self.cell_of  # the latter as mesh tags number them
         self._options = options
 
     def compile(self, expr: ufl.core.expr.Expr, points: np.ndarray) -> Sampler:
@@ -47,8 +47,8 @@ class Interior:
         field += forces
 
     def locate(self, entities: np.ndarray) -> np.ndarray:
-        """The mesh entities in a list of DOLFINx's integration entities."""
-        return entities
+        """The items in a list of DOLFINx's integration entities, or -1."""
+        return np.where(entities < self.count, entities, -1).ravel()
 
 
 class Boundary:
@@ -58,9 +58,10 @@ class Boundary:
         self.cells, self.shape = cells, cells.shape.facet
         self.facet_of, self.cell_of = np.nonzero(facets.exterior)
         self.count = len(self.cell_of)
+        self.indices = np.arange(self.count)
         self.entities = facets.of_cell[facets.exterior]
         self._nodes = cells.shape.facet_nodes[self.facet_of].T
-        self._facets, self._options = facets, options
+        self._options = options
 
     def compile(self, expr: ufl.core.expr.Expr, points: np.ndarray) -> Sampler:
         """Prepare to evaluate a vector expression at points of the facet's element. Collective."""
@@ -112,8 +113,9 @@ class Boundary:
 
     def locate(self, entities: np.ndarray) -> np.ndarray:
         cell, facet = entities.reshape(-1, 2).T
-        owned = cell < self.cells.count
-        return self._facets.of_cell[facet[owned], cell[owned]]
+        items = np.full((len(self.cells.shape.facet_nodes), self.cells.count + 1), -1)
+        items[self.facet_of, self.cell_of] = np.arange(self.count)
+        return items[facet, np.minimum(cell, self.cells.count)]
 
     def _by_facet(
         self, on_facet: Callable[[int, np.ndarray], np.ndarray], shape: tuple[int, ...]
@@ -135,6 +137,10 @@ def compile_expression(
     cells: Cells, expr: ufl.core.expr.Expr, points: np.ndarray, options: dict[str, Any]
 ) -> fem.Expression:
     """Collective."""
+    exact = {
+        "table_rtol": 0.0,
+        "table_atol": 1e-14,
+    }  # FFCx would move points that are near a vertex
     return fem.Expression(
-        expr, np.ascontiguousarray(points), cells.comm, jit_options=options["jit_options"]
+        expr, np.ascontiguousarray(points), cells.comm, exact, options["jit_options"]
     )

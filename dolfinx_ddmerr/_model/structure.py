@@ -45,13 +45,6 @@ class Domain:
         settings += [integral.metadata() for integral in form.integrals()]
         return any(key.startswith("quadrature") for setting in settings for key in setting)
 
-    def has_moved(self) -> bool:
-        """Collective."""
-        cells = self.cells
-        return not all(
-            cells.comm.allgather(np.array_equal(cells.mesh.geometry.x[:, : cells.dim].T, cells.x))
-        )
-
 
 class Structure:
     """a(u, v) = int grad v : H : grad u dx + int c u.v dx + int k u.v ds, and the supports."""

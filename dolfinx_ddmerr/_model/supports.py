@@ -92,7 +92,7 @@ def _per_node(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 
 def _cuts_a_corner(boundary: Boundary, nodes: np.ndarray, covered: np.ndarray) -> np.ndarray:
-    """Which covered sides lie in a free face, with all their nodes on other faces. Collective."""
+    """Which sides owe all their nodes to other faces, and none to their own. Collective."""
     cells = boundary.cells
     normal = boundary.normals(boundary.shape.vertices.mean(axis=0)[None])(slice(None))[:, 0]
     normal = normal / np.linalg.norm(normal, axis=0)
@@ -106,4 +106,4 @@ def _cuts_a_corner(boundary: Boundary, nodes: np.ndarray, covered: np.ndarray) -
         return along, np.einsum("miins->mns", sums) - along
 
     on_other_faces = (at_nodes(covered)[1] > 0.4).all(axis=1)
-    return on_other_faces & (at_nodes(~covered)[0] > 0.9).any(axis=1)
+    return on_other_faces & (at_nodes(covered & ~on_other_faces)[0] < 0.9).all(axis=1)
