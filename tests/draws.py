@@ -38,6 +38,9 @@ FAMILIES = [
 ]
 
 
+MIX = FAMILIES + FAMILIES[:9] + 3 * FAMILIES[:5]  # the cheap ones come up more often
+
+
 def random_mesh(rng, cell, degree):
     """A graded, jittered and shuffled mesh of the image A [0, 1]^dim of the unit box, and A."""
     dim = 2 if cell in ("triangle", "quadrilateral") else 3
@@ -177,7 +180,7 @@ def check(seed, families=FAMILIES):
 
 
 if __name__ == "__main__":
-    ratios = [check(seed) for seed in range(*map(int, sys.argv[1:]))]
+    ratios = [check(seed, MIX) for seed in range(*map(int, sys.argv[1:]))]
     if MPI.COMM_WORLD.rank == 0:
         low, median, high = np.percentile(ratios, [0, 50, 100])
         print(f"{len(ratios)} draws: bound over error {low:.4f} / {median:.3f} / {high:.3g}")

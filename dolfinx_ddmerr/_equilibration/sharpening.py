@@ -13,7 +13,9 @@ from .moves import Moves
 from .skeleton import Skeleton
 from .stress import EnrichedStress, LiftedStress
 
-_PATIENCE, _ZONE_PATIENCE = 6, 30  # steps in a zone cost next to nothing
+# By dimension. In 2D the energy rests on plateaus between its drops, and steps are cheap. In 3D
+# it falls steadily, and the steps are most of the price of a bound.
+_PATIENCE = {2: 30, 3: 6}
 _ZONE = 1000  # a cell that holds more than 1 / _ZONE of the squared error is worth a higher degree
 _HIGHEST = {2: 4, 3: 3}  # by dimension, the degree of stress beyond which that costs too much
 
@@ -31,7 +33,7 @@ def sharpen(stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
     if squared <= floor**2:
         return stress
     zone = np.flatnonzero(_ZONE * energy.squares > squared)
-    field, bubbles = _minimise(energy, _PATIENCE)
+    field, bubbles = _minimise(energy, _PATIENCE[skeleton.shape.dim])
     field += stress.tractions.field
     stress = replace(stress, tractions=replace(stress.tractions, field=field), bubbles=bubbles)
     del energy
@@ -42,7 +44,7 @@ def sharpen(stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
         return stress
     finer = lifting_for(shape, structure.kinematics, degree - 1, 0)
     skeleton = Skeleton(structure, shape, zone)
-    field, bubbles = _minimise(Energy(skeleton, finer, stress), _ZONE_PATIENCE)
+    field, bubbles = _minimise(Energy(skeleton, finer, stress), max(_PATIENCE.values()))
     tractions = skeleton.gather(field, np.arange(len(zone)))
     plain = stress.forces, stress.lifting, stress.tractions, stress.bubbles
     return EnrichedStress(*plain, zone, finer, tractions, bubbles)
