@@ -18,6 +18,7 @@ from .modes import find_modes
 from .petsc import destroy_with, distributed, summed
 
 _SHIFT = 1e-13  # of the scaled coarse matrix: above its rounding errors, and PETSc's zero pivot
+_TOGETHER = 12  # right-hand sides that share one pass over the matrices
 
 
 class Bdd:
@@ -68,7 +69,7 @@ class Bdd:
 
     def describe(self) -> str:
         solvers = self.neumann, self._subdomains.dirichlet, self._coarse.factorisation
-        return "\n".join(["BDD", *(solver.describe() for solver in solvers)])
+        return "\n".join(["BDD", *(solver.description for solver in solvers)])
 
     def _from_coarse(self, resultants: np.ndarray) -> np.ndarray:
         return self._interface.average(self._modes.trace @ self._coarse.solve(resultants))
@@ -89,8 +90,9 @@ def _schur_products(
         block = Z[own].tocoo()
         packed[np.searchsorted(columns, block.col), own.start + block.row] = block.data
     products = np.empty_like(packed)
-    for k, trace in enumerate(packed):
-        products[k] = subdomains.reactions(subdomains.extend(trace))
+    for first in range(0, len(packed), _TOGETHER):
+        some = slice(first, first + _TOGETHER)
+        products[some] = subdomains.reactions(subdomains.extend(packed[some].T.copy())).T
 
     data, indices, energy = [np.zeros(0)], [np.zeros(0, int)], [np.zeros((3, 0))]
     for own, columns in zip(rows, seen, strict=True):

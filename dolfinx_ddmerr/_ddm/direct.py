@@ -69,7 +69,7 @@ class Direct:
         return residual, Iterate(problem, field, np.zeros(field.shape), 0.0)
 
     def describe(self) -> str:
-        return f"direct solve {self._factorisation.describe()}"
+        return f"direct solve {self._factorisation.description}"
 
     def _solve(self, load: np.ndarray) -> np.ndarray:
         tearing, cells = self._subdomains.tearing, self._cells

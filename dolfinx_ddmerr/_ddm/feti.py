@@ -69,7 +69,7 @@ class Feti:
 
     def describe(self) -> str:
         solvers = self.neumann, self._subdomains.dirichlet, self._coarse.factorisation
-        return "\n".join([self._name.upper(), *(solver.describe() for solver in solvers)])
+        return "\n".join([self._name.upper(), *(solver.description for solver in solvers)])
 
     def _balancing(self, resultants: np.ndarray) -> np.ndarray:
         """The least balanced reactions that, with the springs, have these resultants."""

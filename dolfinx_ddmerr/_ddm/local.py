@@ -133,15 +133,19 @@ class LocalSolver:
                     (slice(a * m, b * m), Factorisation(matrix, "cholesky", prefix))
                 )
 
-    def describe(self) -> str:
-        return self._batches[0][1].describe() if self._batches else "nothing to solve"
+    @property
+    def description(self) -> str:
+        return self._batches[0][1].description if self._batches else "nothing to solve"
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        """From torn vector to torn vector."""
+        """From torn vector to torn vector, or likewise for several as columns."""
         u = np.zeros(load.shape)
         for rows, factorisation in self._batches:
             dofs, scale = self._dofs[rows], self._scale[rows]
-            u[dofs] = scale * factorisation.solve(scale * load.take(dofs))
+            columns = np.multiply(load.take(dofs, axis=0).T, scale, order="C")
+            for column in np.atleast_2d(columns):
+                np.multiply(scale, factorisation.solve(column), out=column)
+            u[dofs] = columns.T
         return u
 
     def is_regular(self, K: sparse.bsr_array) -> bool:

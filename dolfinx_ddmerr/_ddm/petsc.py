@@ -87,33 +87,32 @@ class Factorisation:
 
     def __init__(self, matrix: PETSc.Mat, kind: str, prefix: str):
         """Takes the matrix over. Collective on its communicator."""
-        self._ksp = ksp = PETSc.KSP().create(matrix.comm)
+        ksp = PETSc.KSP().create(matrix.comm)
         self._x, self._b = matrix.createVecs()
         self._is_empty = not matrix.getSize()[0]
-        destroy_with(self, ksp, matrix, self._x, self._b)
         ksp.setOptionsPrefix(prefix)
         ksp.setType("preonly")
         ksp.pc.setType(kind)
         ksp.setFromOptions()
-        if matrix.getType() == "seqsbaij" and (ksp.pc.getType(), _package(ksp)) != (kind, None):
-            matrix.convert("seqaij")  # in place: few others can use half a matrix
+        is_half = matrix.getType() == "seqsbaij"
+        is_default = not PETSc.Options(prefix).getAll()
+        if is_half and not is_default:
+            matrix.convert("seqaij")  # in place: few other solvers can use half a matrix
         ksp.setOperators(matrix)
         if not self._is_empty:
             ksp.setUp()
-
-    def describe(self) -> str:
-        ksp = self._ksp
-        return (
-            f"({ksp.getOptionsPrefix()}) {ksp.getType()}, {ksp.pc.getType()} {_package(ksp) or ''}"
-        )
+        package = ksp.pc.getFactorSolverType() or ""
+        self.description = f"({prefix}) {ksp.getType()}, {ksp.pc.getType()} {package}"
+        self._solver = ksp
+        if is_half and is_default and not ksp.pc.getFailedReason():  # the factor alone will do
+            self._solver = ksp.pc.getFactorMatrix()
+            ksp.destroy()
+        matrix.destroy()  # a KSP that is kept has its own reference
+        destroy_with(self, self._solver, self._x, self._b)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """The result is valid until the next call."""
         if not self._is_empty:
             self._b.array[:] = b
-            self._ksp.solve(self._b, self._x)
+            self._solver.solve(self._b, self._x)
         return self._x.array_r
-
-
-def _package(ksp: PETSc.KSP) -> str | None:
-    return ksp.pc.getFactorSolverType() or None

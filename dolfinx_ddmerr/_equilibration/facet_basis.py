@@ -114,8 +114,9 @@ class FacetBasis:
         product(_pick(self._turning, facets), twists[m:], out[m:])
 
     def _measure(self, facets: slice) -> None:
-        fitted = (self._fit @ self._skeleton.points(facets)).swapaxes(0, 1)
-        self.centres[:, facets], axes = fitted[-1], fitted
+        x = self._skeleton.points(facets)
+        axes = (self._fit @ (x - x[:, :1])).swapaxes(0, 1)  # the last one is the centre, so far
+        self.centres[:, facets] = x[:, 0] + axes[-1]
         normal = cofactors(axes)[0][-1]
         # Facets that only ghost cells have are all zeros, and get no moves.
         length = np.sqrt((normal**2).sum(axis=0)) ** ((len(axes) - 2) / (len(axes) - 1))
@@ -186,7 +187,9 @@ def _combinations(
     balanced = free * np.eye(functions.shape[1]) - left @ left.swapaxes(1, 2)  # a projector
     wanted = balanced @ functions
     wanted[..., :motions] += left / np.where(carried, values[:, None], 1) @ right
-    # The modes that remain, in a basis without dependent ones.
-    vectors, sizes, _ = np.linalg.svd(wanted[..., motions:], full_matrices=False)
-    wanted[..., motions:] = vectors * (sizes > 1e-3)[:, None]
+    # Where some modes are lost, a basis of the rest. No other rank has such a facet, and so none
+    # could choose another basis.
+    limited = given.any(axis=1)
+    vectors, sizes, _ = np.linalg.svd(wanted[limited, :, motions:], full_matrices=False)
+    wanted[limited, :, motions:] = vectors * (sizes > 1e-3)[:, None]
     return np.linalg.solve(functions, wanted), right.swapaxes(1, 2) * ~carried

@@ -54,6 +54,7 @@ def _minimise(energy: Energy, patience: float) -> tuple[np.ndarray, np.ndarray]:
     """The facet field and the bubbles of the best move. Collective."""
     comm = energy.skeleton.structure.cells.comm
     start = total(comm, energy.squares)
-    return energy.parts(
-        descend(comm, energy.gradient, energy.hessian, Moves(energy), start, patience)
-    )
+    move = descend(comm, energy.gradient, energy.hessian, Moves(energy), start, patience)
+    field, bubbles = energy.parts(move)
+    energy.skeleton.agree(field)  # then only the balance of the cells is left to check
+    return field, bubbles

@@ -56,6 +56,13 @@ class Skeleton:
         """Sum a facet field over the ranks, in place. Collective."""
         self.facets.sharing.sum(field.reshape(len(field), self.width, self.facets.count))
 
+    def agree(self, field: np.ndarray) -> None:
+        """Give all ranks the values of the one that has the leading side. Collective."""
+        ours = np.zeros(self.facets.count, bool)
+        ours[self.facets.of_cell[self.leading]] = True
+        field.reshape(len(field), self.width, len(ours))[..., np.flatnonzero(~ours)] = 0
+        self.sum_ranks(field)
+
     def points(self, facets: Selection) -> np.ndarray:
         """The nodes of some facets: (dim, nodes of a facet, facets)."""
         cells = self.structure.cells
