@@ -4,7 +4,6 @@ Each cell round the ridge takes the wrench in through one facet and passes it on
 so it stays in balance.
 """
 
-from collections.abc import Callable
 from functools import cache
 
 import basix
@@ -13,7 +12,6 @@ import numpy as np
 from .._batched import chunks, inverse_factor, invert, sum_by
 from .._jit import kernel
 from .._model.facets import Entities
-from .._model.kinematics import Kinematics
 from .._model.shape import Shape
 from .._parallel import global_indices
 from .facet_basis import FacetBasis
@@ -56,12 +54,12 @@ class Ridges(Entities):
 
     def circulate(self, wrenches: np.ndarray, out: np.ndarray) -> None:
         """Set the wrench through each facet, about its centre, from those round the ridges."""
-        _kernels(self._kinematics)[0](*self._geometry, wrenches, out)
+        _circulate(*self._geometry, wrenches, out)
 
     def collect(self, twists: np.ndarray) -> np.ndarray:
         """The transpose of `circulate`, summed over the ranks. Collective."""
         out = np.zeros((len(twists), self.count))
-        _kernels(self._kinematics)[1](*self._geometry, twists, out)
+        _collect(*self._geometry, twists, out)
         return self.sharing.sum(out)
 
     def invert(self, blocks: np.ndarray) -> np.ndarray:
@@ -78,7 +76,13 @@ class Ridges(Entities):
 
     @property
     def _geometry(self) -> tuple[np.ndarray, ...]:
-        return self._ridges, self._signs, self._basis.centres, self.points
+        return (
+            self._ridges,
+            self._signs,
+            self._basis.centres,
+            self.points,
+            self._kinematics.rotations,
+        )
 
     def _sum(self, facets: np.ndarray, values: np.ndarray) -> np.ndarray:
         return self.sharing.sum(sum_by(self._ridges[:, facets], values, self.count))
@@ -117,57 +121,61 @@ def _topology(shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return ends, of_facet, np.sign(np.linalg.det(np.concatenate([outward, x], axis=2))).astype(int)
 
 
-_ARGUMENTS = "i4[:,::1], i1[:,::1], f8[:,::1], f8[:,::1], f8[:,::1], f8[:,::1]"
+_ARGUMENTS = "i4[:,::1], i1[:,::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1]"
 
 
-@cache
-def _kernels(kinematics: Kinematics) -> tuple[Callable, Callable]:
-    """`circulate` and `collect`. Their inner loops have fixed lengths, and so are unrolled."""
-    forces, turns = kinematics.components, len(kinematics.rotations)
-    planes = np.ascontiguousarray(kinematics.rotations, np.uint64)
-
-    @kernel(_ARGUMENTS, f"{forces}_{turns}")
-    def circulate(
-        ridges: np.ndarray,
-        signs: np.ndarray,
-        centres: np.ndarray,
-        points: np.ndarray,
-        wrenches: np.ndarray,
-        out: np.ndarray,
-    ) -> None:
-        for f in range(ridges.shape[1]):
-            for k in range(forces + turns):
+@kernel(_ARGUMENTS)
+def _circulate(
+    ridges: np.ndarray,
+    signs: np.ndarray,
+    centres: np.ndarray,
+    points: np.ndarray,
+    rotations: np.ndarray,
+    wrenches: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    forces = len(wrenches) - len(rotations)
+    for start in range(0, ridges.shape[1], 1024):
+        batch = range(np.uint64(start), np.uint64(min(start + 1024, ridges.shape[1])))
+        for k in range(len(wrenches)):
+            for f in batch:
                 out[k, f] = 0.0
-            for e in range(len(ridges)):
-                r, sign = np.uint32(ridges[e, f]), float(signs[e, f])
-                for k in range(forces):
-                    out[k, f] += sign * wrenches[k, r]
-                for k in range(turns):
-                    i, j = planes[k, 0], planes[k, 1]
-                    out[forces + k, f] += sign * (
-                        wrenches[forces + k, r]
+        for e in range(len(ridges)):
+            for k in range(forces):
+                for f in batch:
+                    out[k, f] += signs[e, f] * wrenches[k, np.uint32(ridges[e, f])]
+            for k in range(forces, len(wrenches)):
+                i, j = np.uint64(rotations[k - forces, 0]), np.uint64(rotations[k - forces, 1])
+                for f in batch:
+                    r = np.uint32(ridges[e, f])
+                    out[k, f] += signs[e, f] * (
+                        wrenches[k, r]
                         + (points[i, r] - centres[i, f]) * wrenches[j, r]
                         - (points[j, r] - centres[j, f]) * wrenches[i, r]
                     )
 
-    @kernel(_ARGUMENTS, f"{forces}_{turns}")
-    def collect(
-        ridges: np.ndarray,
-        signs: np.ndarray,
-        centres: np.ndarray,
-        points: np.ndarray,
-        twists: np.ndarray,
-        out: np.ndarray,
-    ) -> None:
-        for f in range(ridges.shape[1]):
-            for e in range(len(ridges)):
-                r, sign = np.uint32(ridges[e, f]), float(signs[e, f])
-                for k in range(forces):
-                    out[k, r] += sign * twists[k, f]
-                for k in range(turns):
-                    i, j, turn = planes[k, 0], planes[k, 1], sign * twists[forces + k, f]
-                    out[forces + k, r] += turn
+
+@kernel(_ARGUMENTS)
+def _collect(
+    ridges: np.ndarray,
+    signs: np.ndarray,
+    centres: np.ndarray,
+    points: np.ndarray,
+    rotations: np.ndarray,
+    twists: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    forces = len(twists) - len(rotations)
+    for start in range(0, ridges.shape[1], 1024):
+        batch = range(np.uint64(start), np.uint64(min(start + 1024, ridges.shape[1])))
+        for e in range(len(ridges)):
+            for k in range(forces):
+                for f in batch:
+                    out[k, np.uint32(ridges[e, f])] += signs[e, f] * twists[k, f]
+            for k in range(forces, len(twists)):
+                i, j = np.uint64(rotations[k - forces, 0]), np.uint64(rotations[k - forces, 1])
+                for f in batch:
+                    r, turn = np.uint32(ridges[e, f]), signs[e, f] * twists[k, f]
+                    out[k, r] += turn
                     out[j, r] += (points[i, r] - centres[i, f]) * turn
                     out[i, r] -= (points[j, r] - centres[j, f]) * turn
-
-    return circulate, collect
