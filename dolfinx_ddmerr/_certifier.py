@@ -10,7 +10,8 @@ from ._ddm.method import Iterate
 from ._ddm.solver import Solver
 from ._equilibration.forces import Forces, Statics
 from ._equilibration.recovery import ROUNDING, Recovery, recover
-from ._equilibration.tractions import Equilibrator
+from ._equilibration.smoothing import Smoothing, is_worth_smoothing
+from ._equilibration.tractions import Equilibrator, Tractions
 from ._model import forms
 from ._model.loading import Loading
 from ._parallel import total
@@ -72,10 +73,9 @@ class Certifier:
 
     def recover(self, field: Approximation) -> Recovery:
         forces = self._balance(field.u_N, 0.1 * field.algebraic)
-        estimator = self.estimator
-        return recover(
-            self.toolkit.equilibrator, forces, estimator.sharpen, estimator.local == "refined"
-        )
+        sharpen, refined = self.estimator.sharpen, self.estimator.local == "refined"
+        start = self._smooth(forces, field.algebraic) if sharpen else None
+        return recover(self.toolkit.equilibrator, forces, start, sharpen, refined)
 
     def estimate(self, field: Approximation, recovery: Recovery) -> ErrorEstimate:
         return bound_energy(field, recovery, self.estimator)
@@ -92,13 +92,26 @@ class Certifier:
             return forces
         return self._correct(first, self.toolkit.exact_solver, tolerance)
 
-    def _correct(self, forces: Forces, solver: Solver, tolerance: float) -> Forces:
+    def _smooth(self, forces: Forces, algebraic: float) -> Tractions | None:
+        """Those of the averaged stress, unless its solve has put a force on a pin or a hinge."""
+        if not is_worth_smoothing(self.loading.structure):
+            return None
+        smoothing = Smoothing(self.toolkit.equilibrator, forces)
+        tolerance = np.clip(algebraic, 1e-10 * smoothing.roughness, 0.1 * smoothing.roughness)
+        smooth = self._correct(smoothing(forces), self.solver, tolerance, smoothing)
+        tractions, left = self.toolkit.equilibrator.tractions(smooth)
+        return tractions if left <= 0.1 * ROUNDING else None
+
+    def _correct(
+        self, forces: Forces, solver: Solver, tolerance: float, smoothing: Smoothing | None = None
+    ) -> Forces:
         """Defect correction, for as long as it converges fast."""
         tolerance, size = max(tolerance, _CLOSED * forces.magnitude), forces.size_of_defect()
         while size > _CLOSED:
             problem = solver.problem_of(-forces.defect)
             correction = solver.solve(problem, lambda _, iterate: iterate.algebraic <= tolerance)
             better = self.statics.forces(forces.u + solver.tearing.cell_field(correction.u_N))
+            better = smoothing(better) if smoothing else better
             previous, size = size, better.size_of_defect()
             forces = better if size < previous else forces
             if not size < 0.05 * previous:

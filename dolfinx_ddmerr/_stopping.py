@@ -29,7 +29,7 @@ class AdaptedStop:
         if not self._is_below(state, state.estimate().discretization):
             return False
         # A pin whose force could be the solver's error may turn out to carry none.
-        force = state._certified[1].point_force
+        force = state._certified[1].unbalanced
         self._threshold = 1e-6 * state.algebraic
         return not 0 < force <= self._alpha * state.algebraic
 

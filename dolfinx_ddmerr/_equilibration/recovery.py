@@ -12,7 +12,7 @@ from .loads import integrate_loads
 from .refined import RefinedStress
 from .sharpening import sharpen
 from .stress import EnrichedStress, LiftedStress
-from .tractions import Equilibrator
+from .tractions import Equilibrator, Tractions
 
 ROUNDING = 1e-11  # forces below this share of `Forces.magnitude` are accumulated rounding errors
 _NEGLIGIBLE = 0.005  # oscillation below this share of the error is not worth a finer projection
@@ -37,20 +37,24 @@ class Recovery:
     """A recovered stress, and the reasons why it may prove nothing."""
 
     stress: LiftedStress
-    point_force: float  # in the energy norm of a single cell; 0 if there is none
+    unbalanced: float  # forces left on the cells, in their own energy norms; 0 if it is rounding
     caveats: tuple[str, ...]
 
 
-def recover(equilibrator: Equilibrator, forces: Forces, sharpened: bool, refined: bool) -> Recovery:
-    """Collective."""
+def recover(
+    equilibrator: Equilibrator,
+    forces: Forces,
+    start: Tractions | None,
+    sharpened: bool,
+    refined: bool,
+) -> Recovery:
+    """`start` has balanced tractions, if better ones than the technique's are known. Collective."""
     structure = forces.loading.structure
     if oscillation := total(structure.cells.comm, forces.loads.oscillation**2) ** 0.5:
         guess = equilibrator.roughness(forces.flux, forces.flux_degree, forces.loads.surface)
         if oscillation > _NEGLIGIBLE * guess:
             forces = replace(forces, loads=integrate_loads(forces.loading, forces.u, finer=True))
-    tractions, left = equilibrator.tractions(forces)
-    left_size = forces.size_of(left)
-    del left
+    tractions, left_size = (start, 0.0) if start else equilibrator.tractions(forces)
     lifting = lifting_for(
         structure.cells.shape, structure.kinematics, forces.loads.degree, forces.flux_degree
     )
@@ -61,15 +65,16 @@ def recover(equilibrator: Equilibrator, forces: Forces, sharpened: bool, refined
     if refined:
         stress = RefinedStress(forces, lifting, stress.tractions, stress.bubbles)
 
-    caveats, point_force = structure.caveats + ((_REFINED,) if refined else ()), 0.0
+    caveats = structure.caveats + ((_REFINED,) if refined else ())
     # On a free body, our own pins take what quadrature leaves of the balance of the loads.
     softest = min(structure.cells.comm.allgather(structure.cell_stiffness.min(initial=np.inf)))
     allowed = ROUNDING + 10 * forces.loading.imbalance[0] / softest**0.5 / (forces.magnitude or 1)
-    if left_size > max(allowed, 1e3 * forces.size_of_defect()):
-        caveats, point_force = (*caveats, _POINT_FORCE), left_size * forces.magnitude
-    elif not max(left_size, forces.size_of(_imbalance(stress))) <= allowed:
-        caveats = (*caveats, _UNBALANCED)
-    return Recovery(stress, point_force, caveats)
+    worst = np.max([left_size, forces.size_of(_imbalance(stress))])
+    if worst <= allowed:
+        return Recovery(stress, 0.0, caveats)
+    is_point_force = left_size > max(allowed, 1e3 * forces.size_of_defect())
+    caveats += (_POINT_FORCE if is_point_force else _UNBALANCED,)
+    return Recovery(stress, worst * forces.magnitude, caveats)
 
 
 def _imbalance(stress: LiftedStress) -> np.ndarray:

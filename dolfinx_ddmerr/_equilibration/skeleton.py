@@ -32,7 +32,8 @@ class Skeleton:
             self.facets = Entities(structure.cells, shape.dim - 1, members)
         self.leading = structure.facets.leading[:, self.cells(slice(None))]
         self.sign = np.where(self.leading, 1, -1).astype(np.int8).repeat(self.width, axis=0)
-        self.index, self._nodes = self._match()  # where the tractions are in a facet field
+        # Where the tractions are in a facet field, and (nodes of a facet, facets) of V's nodes.
+        self.index, self.nodes = self._match()
 
     @property
     def size(self) -> int:
@@ -66,7 +67,7 @@ class Skeleton:
     def points(self, facets: Selection) -> np.ndarray:
         """The nodes of some facets: (dim, nodes of a facet, facets)."""
         cells = self.structure.cells
-        x = cells.points.take(self._nodes[:, facets], axis=1)
+        x = cells.points.take(self.nodes[:, facets], axis=1)
         if self.shape is cells.shape:
             return x
         return cells.shape.facet.values(self.shape.facet.element.points) @ x

@@ -59,8 +59,8 @@ class Equilibrator:
         component, facet, cell = np.nonzero(self._kind[..., self._rim])
         self._unlinked = component, slice(None), facets.of_cell[facet, self._rim[cell]]
 
-    def tractions(self, forces: Forces) -> tuple[Tractions, np.ndarray]:
-        """The tractions, and the cell field of the point forces they cannot carry. Collective."""
+    def tractions(self, forces: Forces) -> tuple[Tractions, float]:
+        """With the `Forces.size_of` the point forces that they cannot carry. Collective."""
         cells, boundary = self._structure.cells, self._structure.domain.boundary
         shape, width, rim = cells.shape, self.skeleton.width, self._rim
         moments = _side_moments(shape, forces.flux_degree)
@@ -83,10 +83,14 @@ class Equilibrator:
         own += (
             (kind == HELD) * potentials[..., rim][:, nodes] * self._weight[:, rim].repeat(width, 0)
         )
-        return tractions, defects
+        return tractions, forces.size_of(defects)
 
     def roughness(self, flux: np.ndarray, degree: int, surface: np.ndarray) -> float:
-        """A cheap guess at the discretization error, from the jumps of the traction. Collective."""
+        """A cheap guess at the discretization error. Collective."""
+        return total(self._structure.cells.comm, self.jumps(flux, degree, surface)) ** 0.5
+
+    def jumps(self, flux: np.ndarray, degree: int, surface: np.ndarray) -> np.ndarray:
+        """(nodes of a facet, facets): about their energy in our cells. Collective."""
         structure, skeleton = self._structure, self.skeleton
         moments, jumps = _side_moments(structure.cells.shape, degree), skeleton.zeros()
         for some in self._chunks():
@@ -96,9 +100,7 @@ class Equilibrator:
         jumps[..., structure.domain.boundary.entities] -= surface
         component, facet, cell = np.nonzero(self._kind[..., self._rim] == HELD)
         jumps[component, :, structure.facets.of_cell[facet, self._rim[cell]]] = 0
-        return (
-            total(structure.cells.comm, np.einsum("mjf,mjf,f", jumps, jumps, self._softness)) ** 0.5
-        )
+        return np.einsum("mjf,mjf->jf", jumps, jumps) * self._softness
 
     @cached_property
     def _softness(self) -> np.ndarray:

@@ -136,16 +136,23 @@ class Structure:
         return result
 
     @cached_property
+    def modulus(self) -> np.ndarray:
+        """(cells,): the mean eigenvalue of H at the centre. Collective."""
+        sample = self.law.H.at(self.cells.shape.vertices.mean(axis=0, keepdims=True))
+        modulus, size = np.empty(self.cells.count), self.law.H.shape[0]
+        for cells in chunks(self.cells.count, size):
+            modulus[cells] = np.einsum("iiqc->c", sample(cells)) / size
+        return modulus
+
+    @cached_property
     def side_stiffness(self) -> np.ndarray:
         """(facets of a cell, cells): about the force that moves a side by 1. Collective."""
-        shape = self.cells.shape
-        sample = self.law.at(shape.vertices.mean(axis=0, keepdims=True))
+        shape, modulus = self.cells.shape, self.modulus
         stiffness = np.empty(self.facets.of_cell.shape)
         for cells in chunks(self.cells.count, shape.facet_normals.size):
-            material = sample(cells)
-            normals = tabulated(shape.facet_normals, transposed(material.frame.inverse)[:, :, 0])
-            modulus = np.einsum("iiqc->qc", material.H) / len(material.H)
-            stiffness[:, cells] = (normals**2).sum(axis=0) * (modulus * material.frame.volume)
+            frame = self.cells.frame(cells)
+            normals = tabulated(shape.facet_normals, transposed(frame.inverse)[:, :, 0])
+            stiffness[:, cells] = (normals**2).sum(axis=0) * (modulus[cells] * frame.volume)
         return stiffness
 
     @cached_property

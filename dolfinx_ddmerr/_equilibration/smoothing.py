@@ -1,0 +1,111 @@
+"""A better start for the sharpening: the stress averaged at the nodes.
+
+The technique keeps the mean stress of each cell, and pays for the jumps between cells with large
+gradients inside them. Most steps of a search go into undoing that. The averaged stress has no
+jumps, and one solve puts it back in equilibrium.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from .._batched import chunks, product, scatter, sum_by, transposed
+from .._model.shape import Shape
+from .._model.structure import Structure
+from .._parallel import total
+from .forces import Forces
+from .tractions import Equilibrator
+
+# The energy of the change over that of the jumps is below this in a single material.
+_USUAL = 200.0
+_TINY = np.finfo(float).tiny
+
+
+def is_worth_smoothing(structure: Structure) -> bool:
+    """Elsewhere the search is so short that a solve costs more than it saves.
+
+    Springs would feel the displacement of that solve, and no search could take it back.
+    """
+    cells = structure.cells
+    is_slow = structure.kinematics.elastic and cells.shape.is_simplex and cells.dim == 3
+    return is_slow and cells.affine and not structure.has_springs
+
+
+class Smoothing:
+    """The change from the stress of one displacement to its average, as a prestress."""
+
+    def __init__(self, equilibrator: Equilibrator, forces: Forces):
+        """Collective."""
+        self._structure = structure = forces.loading.structure
+        cells, basis = structure.cells, structure.kinematics.strains
+        self._degree = max(forces.flux_degree, cells.shape.degree)
+        self._at_nodes, projection, self._embedding, work = _tables(
+            cells.shape, forces.flux_degree, self._degree
+        )
+        jumps = equilibrator.jumps(forces.flux, forces.flux_degree, forces.loads.surface)
+        self.roughness = total(cells.comm, jumps) ** 0.5
+        jumps = cells.node_sharing.sum(sum_by(equilibrator.skeleton.nodes, jumps, cells.node_count))
+        mean, change = self._average(forces)
+        # Where the exact stress jumps, as between two materials, its traction does not.
+        trust = (_USUAL * jumps / np.maximum(change, _USUAL * jumps + _TINY)) ** 2
+
+        self._nodal = np.empty(forces.nodal.shape)
+        self._flux = np.empty((cells.components, len(self._embedding), cells.count))
+        for some in self._chunks():
+            nodes, frame = cells.nodes[:, some], cells.frame(some)
+            stress = (mean.take(nodes, axis=1) - self._stress(forces, some)) * trust.take(nodes)
+            stress = np.tensordot(basis, projection @ stress, 1)
+            stress = stress.reshape(cells.components, cells.dim, *stress.shape[1:])
+            flux = product(stress, transposed(frame.inverse * frame.volume))
+            self._flux[..., some] = flux = flux.reshape(cells.components, -1, nodes.shape[1])
+            self._nodal[..., some] = work @ flux
+
+    def __call__(self, forces: Forces) -> Forces:
+        """The forces of any displacement, with this prestress."""
+        flux = self._embedding @ forces.flux
+        flux += self._flux
+        nodal = forces.nodal + self._nodal
+        return Forces(forces.loading, forces.u, forces.loads, nodal, flux, self._degree)
+
+    def _average(self, forces: Forces) -> tuple[np.ndarray, np.ndarray]:
+        """The stress (strains, nodes), and about the energy of the change there. Collective."""
+        structure, cells = self._structure, self._structure.cells
+        sums = np.zeros((structure.kinematics.strains.shape[1] + 2, cells.node_count))
+        for some in self._chunks():
+            stress = self._stress(forces, some)
+            terms = np.concatenate([stress, [(stress**2).sum(axis=0), np.ones(stress.shape[1:])]])
+            terms *= cells.frame(some).volume / structure.modulus[some]
+            scatter(terms, cells.nodes, None, some, sums)
+        *totals, squares, weights = cells.node_sharing.sum(sums)
+        mean = totals / (weights + _TINY)
+        return mean, squares - (mean * totals).sum(axis=0)
+
+    def _chunks(self) -> Iterator[slice]:
+        cells = self._structure.cells
+        return chunks(cells.count, cells.components * cells.dim * cells.shape.size)
+
+    def _stress(self, forces: Forces, some: slice) -> np.ndarray:
+        """(strains, nodes of a cell, cells)."""
+        cells, basis = self._structure.cells, self._structure.kinematics.strains
+        frame = cells.frame(some)
+        flux = forces.flux[..., some].reshape(cells.components, cells.dim, -1, frame.volume.size)
+        stress = product(flux, transposed(frame.jacobian / frame.volume))
+        return self._at_nodes @ np.tensordot(basis.T, stress.reshape(-1, *stress.shape[2:]), 1)
+
+
+@cache
+def _tables(shape: Shape, low: int, high: int) -> tuple[np.ndarray, ...]:
+    """The matrices from polynomials of the low degree to the nodes, and from there to the high one.
+
+    Then those from a flux of the low degree to the high one, and from there to nodal forces.
+    """
+    points, weights = shape.rule(2 * high)
+    moments = shape.polynomials(high, points).T * weights
+    gradients = np.broadcast_to(shape.gradients(points), (shape.dim, len(points), shape.size))
+    return (
+        shape.polynomials(low, shape.element.points),
+        moments @ shape.values(points),
+        np.kron(np.eye(shape.dim), moments @ shape.polynomials(low, points)),
+        (moments @ gradients).reshape(-1, shape.size).T,
+    )
