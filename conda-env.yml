@@ -8,7 +8,7 @@ dependencies:
   - petsc4py
   - mpich
   - numba
-  - numpy>=2
+  - numpy>=2.1
   - scipy
   - threadpoolctl
   - matplotlib

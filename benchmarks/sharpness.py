@@ -48,6 +48,12 @@ def with_inclusion(domain, degree):
     return problems.under_gravity(domain, degree, E=E)
 
 
+def in_layers(domain, degree):
+    """Pulled along two layers, so that the exact stress jumps between them."""
+    E = problems.cellwise(domain, lambda x: np.where(x[2] < 0.5, 10, 1))
+    return problems.loaded(domain, degree, problems.plane(0, 0), load=(1, 0, 0), E=E, nu=0)
+
+
 def boxes_against_finer(build, lengths, counts, cell, degree, factor):
     problem = build(meshes.box(lengths, counts, cell), degree)
     finer = build(meshes.box(lengths, [factor * n for n in counts], cell), 3)
@@ -122,6 +128,14 @@ GENERAL = {
         for cell in ("triangle", "quadrilateral")
         for degree in (1, 2)
     },
+    "Contrast 1e4, tetrahedron, degree 1": (
+        1.5,
+        partial(boxes_against_finer, with_inclusion, [1] * 3, [4] * 3, "tetrahedron", 1, 3),
+    ),
+    "Two layers, tetrahedron, degree 1": (
+        1.15,
+        partial(boxes_against_finer, in_layers, [1] * 3, [10] * 3, "tetrahedron", 1, 1),
+    ),
 }
 
 

@@ -60,6 +60,9 @@ def gamg(problem):
         "mg_levels_ksp_type": "chebyshev",
         "mg_levels_pc_type": "jacobi",
     }
+    # The fastest of the settings that we tried, in each dimension.
+    flat = problem.mesh.topology.dim == 2
+    options["pc_gamg_aggressive_square_graph" if flat else "pc_gamg_agg_nsmooths"] = 0
     for key, value in options.items():  # the levels read theirs when they are built
         PETSc.Options("peer_")[key] = value
     peer = LinearProblem(

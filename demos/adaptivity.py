@@ -39,7 +39,7 @@ both = np.union1d(foot, end)
 tags = mesh.meshtags(bracket, 1, both, np.where(np.isin(both, foot), CLAMPED, LOADED))
 
 # %% [markdown]
-# `adapt` needs the problem as a function of a mesh and its tags, which it carries from mesh to mesh.
+# `adapt` needs the problem as a function of a mesh and its tags, which it then refines.
 
 
 # %%

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # A Gamma-shaped structure
 #
-# Clamped at its foot, and pulled and sheared at the end of its arm. FETI and BDD solve it on several
-# partitions.
+# Clamped at its foot, and pulled and sheared at the end of its arm. FETI and BDD solve it on
+# several partitions.
 #
 # **What to look at.** Against the residual, all the curves are L-shaped and level off at one value:
 # the converged bound depends on neither the method nor the partition. The adapted stop ends near
@@ -61,9 +61,10 @@ for ax, method in zip(axes, ("feti", "bdd"), strict=True):
         star = ax.plot(adapted.estimate.algebraic, adapted.estimate.upper_bound, "k*", markersize=9)
         if comm.rank == 0:
             print(
-                f"{method:4} on {count:2} subdomains: bound {adapted.estimate.upper_bound:.4f} after "
-                f"{adapted.state.iteration:2} iterations, and {classical.estimate.upper_bound:.6f} "
-                f"after {classical.state.iteration}"
+                f"{method:4} on {count:2} subdomains:",
+                f"bound {adapted.estimate.upper_bound:.4f} after {adapted.state.iteration:2}",
+                f"iterations, and {classical.estimate.upper_bound:.6f}",
+                f"after {classical.state.iteration}",
             )
     star[0].set_label("adapted stop")
     ax.set(title=method.upper(), xlabel=r"algebraic error $\sqrt{r^Tz}$", ylabel="upper bound")

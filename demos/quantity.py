@@ -4,8 +4,8 @@
 # The end deflection of a cantilever, on finer and finer meshes.
 #
 # **What to look at.** Every interval holds the exact deflection, so they all overlap. The computed
-# value sits at the lower end, because displacement elements are too stiff, and an interval is little
-# wider than that value's true error. The map shows which cells make the interval wide.
+# value sits at the lower end, because displacement elements are too stiff, and an interval is
+# little wider than that value's true error. The map shows which cells make the interval wide.
 
 # %%
 from pathlib import Path

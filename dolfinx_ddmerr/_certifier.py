@@ -99,7 +99,7 @@ class Certifier:
         smoothing = Smoothing(self.toolkit.equilibrator, forces)
         tolerance = np.clip(algebraic, 1e-10 * smoothing.roughness, 0.1 * smoothing.roughness)
         smooth = self._correct(smoothing(forces), self.solver, tolerance, smoothing)
-        tractions, left = self.toolkit.equilibrator.tractions(smooth)
+        tractions, left = self.toolkit.equilibrator.tractions(smooth, smoothing.flux)
         return tractions if left <= 0.1 * ROUNDING else None
 
     def _correct(

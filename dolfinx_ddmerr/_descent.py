@@ -1,6 +1,6 @@
 """Conjugate gradients on an energy, for searches in which every iterate is good."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -14,19 +14,23 @@ _MOST_STEPS = 1000
 
 def descend(
     comm: MPI.Comm,
+    parts: Sequence[np.ndarray],
     gradient: np.ndarray,
     hessian: Operator,
     preconditioner: Operator,
     energy: float,
     patience: float,
-) -> np.ndarray:
-    """An x that nearly minimises `energy + 2 gradient.x + x.hessian(x)`. Collective.
+) -> None:
+    """Find an x that nearly minimises `energy + 2 gradient.x + x.hessian(x)`. Collective.
+
+    It is added to `parts`, which are contiguous arrays that stand for x one after the other.
 
     On these problems the excess energy falls like a power of the step count n, so n times the
     last gain measures what is left to gain. The search stalls once that is below the share
     `1 / patience` of the energy, which takes longer on harder problems. `gradient` is used up.
     """
-    x, direction, z = (np.zeros(gradient.shape) for _ in range(3))
+    direction, z = np.zeros((2, len(gradient)))
+    ends = np.cumsum([part.size for part in parts])[:-1]
     previous, start = 1.0, abs(energy)
     for step in range(1, _MOST_STEPS + 1):
         preconditioner(gradient, z)
@@ -39,13 +43,13 @@ def descend(
         curvature = comm.allreduce(direction @ response)
         if not curvature > 0:
             break
-        _add(-norm / curvature, direction, x)
+        for own, part in zip(np.split(direction, ends), parts, strict=True):
+            _add(-norm / curvature, own, part.reshape(-1, copy=False))
         _add(-norm / curvature, response, gradient)
         gain, previous = norm * (norm / curvature), norm
         energy -= gain
         if patience * max(step, 10) * gain <= abs(energy) or abs(energy) <= 1e-12 * start:
             break
-    return x
 
 
 def _add(factor: float, x: np.ndarray, y: np.ndarray) -> None:

@@ -18,6 +18,7 @@ QUICK = [
     "Clamped corners, quadrilateral, degree 2",
     "Contrast 1e4, triangle, degree 1",
     "Contrast 1e4, quadrilateral, degree 2",
+    "Two layers, tetrahedron, degree 1",
 ]
 
 

@@ -349,3 +349,14 @@ def test_a_redundant_pin_that_ends_without_reaction():
     bcs = [clamp(V, LEFT), pin(V, (2, 0.5), 1)]
     solver = solved(Problem(a, v[0] * dx, bcs), subdomains=5)
     assert solver.estimate.guaranteed
+
+
+def test_a_redundant_pin_on_tetrahedra():
+    """It holds its node where it would be anyway, but the averaged stress would pull on it."""
+    problem = problems.under_gravity(meshes.box((2, 1, 1), (4, 2, 2)))
+    free = solved(problem, rtol=1e-12)
+    corner = fem.locate_dofs_geometrical(problem.V, lambda x: np.isclose(x.T, (2, 1, 1)).all(1))
+    problem.bcs.append(fem.dirichletbc(free.u, corner))
+    estimate = solved(problem, subdomains=4, rtol=1e-12).estimate
+    assert estimate.guaranteed
+    assert estimate.upper_bound == pytest.approx(free.estimate.upper_bound, rel=0.05)

@@ -43,7 +43,8 @@ def lower_bound(loading: Loading, u: fem.Function) -> float:
         return out
 
     jacobi = partial(np.multiply, _free_dofs(loading, Cells(W))[:owned] / matrix.diagonal()[:owned])
-    w = descend(cells.comm, -right[:owned], stiffness, jacobi, 0.0, _PATIENCE)
+    w = np.zeros(owned)
+    descend(cells.comm, [w], -right[:owned], stiffness, jacobi, 0.0, _PATIENCE)
     energy = total(cells.comm, w @ stiffness(w, np.empty(owned)))
     return abs(total(cells.comm, right[:owned] @ w)) / energy**0.5 if energy > 0 else 0.0
 

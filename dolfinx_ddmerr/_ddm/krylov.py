@@ -17,7 +17,7 @@ type Stop = Callable[[int, Iterate], bool]  # told of every iterate: is it good 
 
 Reason = PETSc.KSP.ConvergedReason
 
-# An algebraic error below _FLOOR times the field's magnitude is rounding, and steps would follow noise.
+# An algebraic error below _FLOOR times the field's magnitude is rounding: steps would follow noise.
 # So is one below _NEAR_FLOOR that rebounds, or that has not halved in _STAGNANT steps.
 _FLOOR, _NEAR_FLOOR, _STAGNANT = 4e-16, 1e-12, 8
 _KEPT = 128  # directions to reorthogonalise against, which pays at high contrasts

@@ -36,7 +36,7 @@ class Energy:
         self._work = np.ascontiguousarray(self._stress.T)
         self._field = skeleton.structure.cells.components, skeleton.size
         self._bubbles = lifting.bubbles, skeleton.count
-        self._tractions = lifting.moving - lifting.bubbles
+        self.tractions = lifting.moving - lifting.bubbles  # of the data that `moves` takes
         self.gradient = np.zeros(np.prod(self._field) + np.prod(self._bubbles))
         self.squares = np.empty(skeleton.count)  # on each cell, before any move
         self.chunks: list[Chunk] = []
@@ -67,7 +67,7 @@ class Energy:
         out[:] = 0
         for chunk in self.chunks:
             tractions = skeleton.gather(field, chunk.cells)
-            data = product(chunk.pull, tractions).reshape(self._tractions, -1)
+            data = product(chunk.pull, tractions).reshape(self.tractions, -1)
             if len(bubbles):
                 data = np.concatenate([data, bubbles[:, chunk.cells]])
             stress = (self._stress @ data).reshape(*self.moves.shape[:2], -1)
@@ -77,7 +77,7 @@ class Energy:
     def _add(self, chunk: Chunk, work: np.ndarray, gradient: np.ndarray) -> None:
         """Add a gradient with respect to the lifting's data (moving data, cells)."""
         skeleton, (field, bubbles) = self.skeleton, self.parts(gradient)
-        tractions = work[: self._tractions].reshape(len(field), len(skeleton.index), -1)
+        tractions = work[: self.tractions].reshape(len(field), len(skeleton.index), -1)
         tractions = product(transposed(chunk.pull), tractions)
         scatter(tractions, skeleton.index, skeleton.sign, chunk.cells, field)
-        bubbles[:, chunk.cells] = work[self._tractions :]
+        bubbles[:, chunk.cells] = work[self.tractions :]

@@ -1,8 +1,8 @@
 """A basis of the tractions on each facet: the rigid resultants, then the self-balanced modes.
 
 It is one table on the regular reference facet, carried to each facet by its tangents and normal.
-An affine map keeps a mode self-balanced, and maps wrenches linearly. So a facet stores a few small
-matrices, and its functions are applied without being formed.
+An affine map keeps a mode self-balanced, and maps wrenches linearly. So a facet stores only its
+axes, and its functions are applied without being formed.
 """
 
 from functools import cache
@@ -18,6 +18,7 @@ from .lifting import facet_mass
 from .skeleton import Skeleton
 
 _FLAT = 1e-7  # a singular value below this is the rounding of the coordinates
+_SIGNS = (-1.0) ** np.indices((3, 3, 1)).sum(axis=0)
 
 
 class FacetBasis:
@@ -32,86 +33,90 @@ class FacetBasis:
         """Collective."""
         self._skeleton, self._kinematics = skeleton, skeleton.structure.kinematics
         m, dim, count = self._kinematics.components, skeleton.shape.dim, skeleton.facets.count
-        self._table, self._fit = _reference(skeleton.shape, self._kinematics)
-        self.size = len(self._table)
+        self._uniform, self._table, self._fit = _reference(skeleton.shape, self._kinematics)
+        self.size = m * skeleton.width
+        self.modes = self.size - self._kinematics.motions
         self.centres = np.empty((dim, count))
         self._axes = np.empty((dim, dim, count))  # as rows
-        self._inverse = np.empty((dim, dim, count))
-        rotations = len(self._kinematics.rotations)
-        self._turning = np.empty((rotations, rotations, count))  # the inverse, acting on moments
+        self._determinant = np.empty(count)
         for some in chunks(count, m * skeleton.width):
             self._measure(some)
 
         rim, free = skeleton.restricted()
         self.closed = rim[~free.any(axis=0)]  # the facets on which all is given
         self.special, self._combinations, self.slack = self._special(rim, free)
-        self._place = np.full(count, -1, np.int32)
-        self._place[self.special] = np.arange(len(self.special))
 
     def analyse(self, field: np.ndarray, out: np.ndarray) -> None:
         """Set (functions, facets) to the work of a facet field with each function."""
         m, motions = self._kinematics.components, self._kinematics.motions
         field = field.reshape(m, self._skeleton.width, out.shape[1])
-        table = self._table.reshape(self.size, -1)
+        table = self._table.reshape(-1, self.size)
         for some in chunks(out.shape[1], self.size):
             values = field[..., some]
+            np.matmul(self._uniform, values, out=out[:m, some])
             if self._kinematics.elastic:
                 values = product(self._axes[..., some], values)
-            out[:, some] = work = table @ values.reshape(self.size, -1)
+            np.matmul(table, values.reshape(self.size, -1), out=out[m:, some])
             if self._kinematics.elastic:
-                self._to_physical(work[:motions, None], some, out[:motions, None, some])
+                out[m:motions, some] = apply(self._turning(some), out[m:motions, some])
         out[:, self.special] = apply(self._combinations, out[:, self.special])
 
     def synthesise(self, amplitudes: np.ndarray) -> None:
         """The transpose of `analyse`, in place: the array then holds a facet field."""
         m, motions = self._kinematics.components, self._kinematics.motions
         out = amplitudes.reshape(m, self._skeleton.width, amplitudes.shape[1])
-        table = self._table.reshape(self.size, -1)
+        table = self._table.reshape(-1, self.size)
         amplitudes[:, self.special] = apply(
             transposed(self._combinations), amplitudes[:, self.special]
         )
         for some in chunks(out.shape[2], self.size):
             own = amplitudes[:, some]
-            if not self._kinematics.elastic:
-                out[..., some] = (table.T @ own).reshape(*out.shape[:2], -1)
-                continue
-            own[:m] = apply(transposed(self._inverse[..., some]), own[:m])
-            own[m:motions] = apply(transposed(self._turning[..., some]), own[m:motions])
-            values = (table.T @ own).reshape(*out.shape[:2], -1)
-            product(transposed(self._axes[..., some]), values, out[..., some])
+            if self._kinematics.elastic:
+                own[m:motions] = apply(transposed(self._turning(some)), own[m:motions])
+            values = (table.T @ own[m:]).reshape(*out.shape[:2], -1)
+            if self._kinematics.elastic:
+                values = product(transposed(self._axes[..., some]), values)
+            np.add(values, self._uniform[:, None] * own[:m, None], out=out[..., some])
 
-    def functions(self, facets: np.ndarray, slots: np.ndarray, pull: np.ndarray) -> np.ndarray:
-        """The functions, formed: (functions, components * nodes, facets).
+    def plain_modes(self, facets: np.ndarray, slots: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        """(modes, components * nodes, facets).
 
         Args:
             facets: Which.
             slots: (nodes, facets), the order in which the nodes are wanted.
             pull: (components, components, facets), to apply to the forces in elasticity.
         """
-        functions, place = self._plain(facets, slots, pull), self._place.take(facets)
-        if (special := np.flatnonzero(place >= 0)).size:
-            functions[..., special] = product(
-                self._combinations[..., place[special]], functions[..., special]
-            )
-        return functions
+        return self._mapped(self._table[-self.modes :].take(slots, axis=2), facets, pull)
 
-    def _plain(self, facets: np.ndarray, slots: np.ndarray, pull: np.ndarray | None) -> np.ndarray:
-        functions = self._table.take(slots, axis=2)
+    def from_plain(self, blocks: np.ndarray) -> np.ndarray:
+        """Restate the energies (modes, modes, facets) of plain modes for true ones, in place."""
+        C = self._combinations[-self.modes :, -self.modes :]
+        blocks[..., self.special] = product(product(C, blocks[..., self.special]), transposed(C))
+        return blocks
+
+    def _plain(self, facets: np.ndarray) -> np.ndarray:
+        """The functions, formed: (functions, components * nodes, facets)."""
+        m, turns = self._kinematics.components, len(self._kinematics.rotations)
+        table = self._table[..., None].repeat(len(facets), axis=3)
+        functions = self._mapped(table, facets, np.eye(m)[..., None])
+        if turns:
+            functions[:turns] = product(self._turning(facets), functions[:turns])
+        forces = np.kron(np.eye(m), self._uniform)[..., None].repeat(len(facets), axis=2)
+        return np.concatenate([forces, functions])
+
+    def _mapped(self, table: np.ndarray, facets: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        mapped = table
         if self._kinematics.elastic:
-            axes = transposed(self._axes.take(facets, axis=2))
-            axes = axes if pull is None else product(pull, axes)
-            mapped = np.empty(functions.shape)
-            product(axes[:, :, None], transposed(functions), transposed(mapped))
-            motions, shape = self._kinematics.motions, (self.size, self.size, len(facets))
-            functions = mapped.reshape(shape)
-            self._to_physical(functions[:motions].copy(), facets, functions[:motions])
-        return functions.reshape(self.size, self.size, len(facets))
+            axes = product(pull, transposed(self._axes.take(facets, axis=2)))
+            mapped = np.empty(table.shape)
+            product(axes[:, :, None], transposed(table), transposed(mapped))
+        return mapped.reshape(len(table), self.size, len(facets))
 
-    def _to_physical(self, twists: np.ndarray, facets: Selection, out: np.ndarray) -> None:
-        """From the facet's axes, for (motions, j, facets)."""
-        m = self._kinematics.components
-        product(_pick(self._inverse, facets), twists[:m], out[:m])
-        product(_pick(self._turning, facets), twists[m:], out[m:])
+    def _turning(self, facets: Selection) -> np.ndarray:
+        """`Kinematics.on_moments` of the inverse of the axes, by Jacobi's complementary minors."""
+        if len(self._axes) == 2:
+            return 1 / self._determinant[None, None, facets]
+        return transposed(self._axes[::-1, ::-1, facets]) * (_SIGNS / self._determinant[facets])
 
     def _measure(self, facets: slice) -> None:
         x = self._skeleton.points(facets)
@@ -121,14 +126,9 @@ class FacetBasis:
         # Facets that only ghost cells have are all zeros, and get no moves.
         length = np.sqrt((normal**2).sum(axis=0)) ** ((len(axes) - 2) / (len(axes) - 1))
         axes[-1] = normal / np.where(length > 0, length, 1)
-        cofactor, determinant = cofactors(axes)
+        determinant = (axes[-1] * normal).sum(axis=0)
         self._axes[..., facets] = axes
-        self._inverse[..., facets] = B = transposed(cofactor) / np.where(
-            determinant, determinant, 1
-        )
-        for k, (i, j) in enumerate(self._kinematics.rotations):
-            for n, (a, b) in enumerate(self._kinematics.rotations):
-                self._turning[k, n, facets] = B[i, a] * B[j, b] - B[i, b] * B[j, a]
+        self._determinant[facets] = np.where(determinant, determinant, 1)
 
     def _special(self, rim: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
         """The facets, their functions in the plain ones, and their slack motions as columns."""
@@ -137,8 +137,7 @@ class FacetBasis:
         everywhere[:, rim] = free
         plain = everywhere.all(axis=0) & (skeleton.structure.cells.affine or not kinematics.elastic)
         special = np.flatnonzero(everywhere.any(axis=0) & ~plain & self._axes.any(axis=(0, 1)))
-        slots = np.arange(skeleton.width)[:, None].repeat(len(special), axis=1)
-        functions = self._plain(special, slots, None).T  # the batch comes first, for LAPACK
+        functions = self._plain(special).T  # the batch comes first, for LAPACK
         x = skeleton.points(special) - self.centres[:, None, special]
         sizes = np.abs(x).max(axis=(0, 1))
         scale = np.ones((len(special), 1, self.size))
@@ -154,23 +153,27 @@ class FacetBasis:
         return special, np.ascontiguousarray(combinations.T), slack.transpose(1, 2, 0)
 
 
-def _pick(values: np.ndarray, facets: Selection) -> np.ndarray:
-    return values[..., facets] if isinstance(facets, slice) else values.take(facets, axis=-1)
+def carriers(shape: Shape, kinematics: Kinematics, x: np.ndarray) -> np.ndarray:
+    """(motions, components * nodes): the tractions of least L2 norm that have unit wrenches.
+
+    `x` is (nodes of a facet, dim), and the wrenches are taken about its origin.
+    """
+    rigid = kinematics.rigid_motions(x.T)
+    weighted = (rigid @ facet_mass(shape)).reshape(len(rigid), -1)
+    return np.linalg.solve(rigid.reshape(weighted.shape) @ weighted.T, weighted)
 
 
 @cache
-def _reference(shape: Shape, kinematics: Kinematics) -> tuple[np.ndarray, np.ndarray]:
-    """The table (functions, components, nodes), and what fits tangents and a centre to nodes.
-
-    A wrench is carried by the traction of least L2 norm.
-    """
+def _reference(shape: Shape, kinematics: Kinematics) -> tuple[np.ndarray, ...]:
+    """The nodal shares of a uniform traction, which needs no axes; the table of the other functions
+    (functions, components, nodes); and what fits tangents and a centre to the nodes."""
     x = shape.facet.element.points @ shape.facet.frame.T
-    x = x - x.mean(axis=0)
-    rigid = kinematics.rigid_motions(np.pad(x.T, ((0, 1), (0, 0))))
-    weighted = (rigid @ facet_mass(shape)).reshape(len(rigid), -1)
-    flat = rigid.reshape(weighted.shape)
-    table = np.vstack([np.linalg.solve(flat @ weighted.T, weighted), linalg.null_space(flat).T])
-    return table.reshape(-1, *rigid.shape[1:]), np.linalg.pinv(np.c_[x, np.ones(len(x))])
+    x = np.pad(x - x.mean(axis=0), ((0, 0), (0, 1)))
+    modes = linalg.null_space(kinematics.rigid_motions(x.T).reshape(kinematics.motions, -1)).T
+    table = np.vstack([carriers(shape, kinematics, x), modes])
+    fit = np.linalg.pinv(np.c_[x[:, :-1], np.ones(len(x))])
+    table = table.reshape(len(table), kinematics.components, len(x))
+    return table[0, 0], table[kinematics.components :], fit
 
 
 def _combinations(

@@ -31,6 +31,7 @@ class Ridges(Entities):
         ends, of_facet, sense = _topology(cells.shape)
         # The two facets of a cell at each of its ridges.
         self.between = [tuple(np.nonzero(of_facet == ridge)[0]) for ridge in range(len(ends))]
+        self.middles = cells.shape.vertices[ends].mean(axis=1) @ cells.shape.frame.T  # in Y
         self.points = np.zeros((cells.dim, self.count))
         sides = np.arange(facets.of_cell.size).reshape(facets.of_cell.shape)
         chosen = np.zeros(facets.count, int)  # one of our sides of each facet

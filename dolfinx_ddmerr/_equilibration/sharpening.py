@@ -1,7 +1,5 @@
 """Lowers the constitutive error by conjugate gradients over the moves that keep balance."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._descent import descend
@@ -14,14 +12,16 @@ from .skeleton import Skeleton
 from .stress import EnrichedStress, LiftedStress
 
 # By dimension. In 2D the energy rests on plateaus between its drops, and steps are cheap. In 3D
-# it falls steadily, and the steps are most of the price of a bound.
+# it falls steadily, and the steps are much of the price of a bound.
 _PATIENCE = {2: 30, 3: 6}
 _ZONE = 1000  # a cell that holds more than 1 / _ZONE of the squared error is worth a higher degree
 _HIGHEST = {2: 4, 3: 3}  # by dimension, the degree of stress beyond which that costs too much
 
 
 def sharpen(stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
-    """A stress closer to that of its displacement, unless it is within `floor`. Collective.
+    """Bring a stress closer to that of its displacement, unless it is within `floor`. Collective.
+
+    The given one's arrays are changed in place.
 
     At a singularity, tractions of the field's degree are little better than the field itself. So
     the few cells that dominate the error get a second search, one degree higher.
@@ -33,9 +33,7 @@ def sharpen(stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
     if squared <= floor**2:
         return stress
     zone = np.flatnonzero(_ZONE * energy.squares > squared)
-    field, bubbles = _minimise(energy, _PATIENCE[skeleton.shape.dim])
-    field += stress.tractions.field
-    stress = replace(stress, tractions=replace(stress.tractions, field=field), bubbles=bubbles)
+    _minimise(energy, stress.tractions.field, stress.bubbles, _PATIENCE[skeleton.shape.dim])
     del energy
 
     shape = shape_of(skeleton.shape.cell, skeleton.shape.degree + 1)
@@ -44,17 +42,16 @@ def sharpen(stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
         return stress
     finer = lifting_for(shape, structure.kinematics, degree - 1, 0)
     skeleton = Skeleton(structure, shape, zone)
-    field, bubbles = _minimise(Energy(skeleton, finer, stress), max(_PATIENCE.values()))
+    field, bubbles = skeleton.zeros(), np.zeros((finer.bubbles, len(zone)))
+    _minimise(Energy(skeleton, finer, stress), field, bubbles, max(_PATIENCE.values()))
     tractions = skeleton.gather(field, np.arange(len(zone)))
     plain = stress.forces, stress.lifting, stress.tractions, stress.bubbles
     return EnrichedStress(*plain, zone, finer, tractions, bubbles)
 
 
-def _minimise(energy: Energy, patience: float) -> tuple[np.ndarray, np.ndarray]:
-    """The facet field and the bubbles of the best move. Collective."""
+def _minimise(energy: Energy, field: np.ndarray, bubbles: np.ndarray, patience: float) -> None:
+    """Add the best move to a facet field and to bubbles. Collective."""
     comm = energy.skeleton.structure.cells.comm
     start = total(comm, energy.squares)
-    move = descend(comm, energy.gradient, energy.hessian, Moves(energy), start, patience)
-    field, bubbles = energy.parts(move)
+    descend(comm, (field, bubbles), energy.gradient, energy.hessian, Moves(energy), start, patience)
     energy.skeleton.agree(field)  # then only the balance of the cells is left to check
-    return field, bubbles

@@ -6,6 +6,7 @@ jumps, and one solve puts it back in equilibrium.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -39,10 +40,7 @@ class Smoothing:
         """Collective."""
         self._structure = structure = forces.loading.structure
         cells, basis = structure.cells, structure.kinematics.strains
-        self._degree = max(forces.flux_degree, cells.shape.degree)
-        self._at_nodes, projection, self._embedding, work = _tables(
-            cells.shape, forces.flux_degree, self._degree
-        )
+        self._at_nodes, projection, work = _tables(cells.shape, forces.flux_degree)
         jumps = equilibrator.jumps(forces.flux, forces.flux_degree, forces.loads.surface)
         self.roughness = total(cells.comm, jumps) ** 0.5
         jumps = cells.node_sharing.sum(sum_by(equilibrator.skeleton.nodes, jumps, cells.node_count))
@@ -51,22 +49,19 @@ class Smoothing:
         trust = (_USUAL * jumps / np.maximum(change, _USUAL * jumps + _TINY)) ** 2
 
         self._nodal = np.empty(forces.nodal.shape)
-        self._flux = np.empty((cells.components, len(self._embedding), cells.count))
+        self.flux = np.empty((cells.components, work.shape[1], cells.count))  # of the degree of V
         for some in self._chunks():
             nodes, frame = cells.nodes[:, some], cells.frame(some)
             stress = (mean.take(nodes, axis=1) - self._stress(forces, some)) * trust.take(nodes)
             stress = np.tensordot(basis, projection @ stress, 1)
             stress = stress.reshape(cells.components, cells.dim, *stress.shape[1:])
             flux = product(stress, transposed(frame.inverse * frame.volume))
-            self._flux[..., some] = flux = flux.reshape(cells.components, -1, nodes.shape[1])
+            self.flux[..., some] = flux = flux.reshape(cells.components, -1, nodes.shape[1])
             self._nodal[..., some] = work @ flux
 
     def __call__(self, forces: Forces) -> Forces:
-        """The forces of any displacement, with this prestress."""
-        flux = self._embedding @ forces.flux
-        flux += self._flux
-        nodal = forces.nodal + self._nodal
-        return Forces(forces.loading, forces.u, forces.loads, nodal, flux, self._degree)
+        """Any displacement's forces, with those of this prestress. Their flux is left as it is."""
+        return replace(forces, nodal=forces.nodal + self._nodal)
 
     def _average(self, forces: Forces) -> tuple[np.ndarray, np.ndarray]:
         """The stress (strains, nodes), and about the energy of the change there. Collective."""
@@ -95,17 +90,13 @@ class Smoothing:
 
 
 @cache
-def _tables(shape: Shape, low: int, high: int) -> tuple[np.ndarray, ...]:
-    """The matrices from polynomials of the low degree to the nodes, and from there to the high one.
-
-    Then those from a flux of the low degree to the high one, and from there to nodal forces.
-    """
-    points, weights = shape.rule(2 * high)
-    moments = shape.polynomials(high, points).T * weights
+def _tables(shape: Shape, degree: int) -> tuple[np.ndarray, ...]:
+    """From polynomials of a degree to the nodes, on to those of V's, and from a flux to forces."""
+    points, weights = shape.rule(2 * shape.degree)
+    moments = shape.polynomials(shape.degree, points).T * weights
     gradients = np.broadcast_to(shape.gradients(points), (shape.dim, len(points), shape.size))
     return (
-        shape.polynomials(low, shape.element.points),
+        shape.polynomials(degree, shape.element.points),
         moments @ shape.values(points),
-        np.kron(np.eye(shape.dim), moments @ shape.polynomials(low, points)),
         (moments @ gradients).reshape(-1, shape.size).T,
     )

@@ -59,19 +59,28 @@ class Equilibrator:
         component, facet, cell = np.nonzero(self._kind[..., self._rim])
         self._unlinked = component, slice(None), facets.of_cell[facet, self._rim[cell]]
 
-    def tractions(self, forces: Forces) -> tuple[Tractions, float]:
-        """With the `Forces.size_of` the point forces that they cannot carry. Collective."""
+    def tractions(self, forces: Forces, more: np.ndarray | None = None) -> tuple[Tractions, float]:
+        """The tractions, and the `Forces.size_of` the point forces they cannot carry. Collective.
+
+        `more` is a flux of V's degree, to be added to that of the forces before the average.
+        """
         cells, boundary = self._structure.cells, self._structure.domain.boundary
         shape, width, rim = cells.shape, self.skeleton.width, self._rim
-        moments = _side_moments(shape, forces.flux_degree)
+
+        def of_stress(some: Selection) -> np.ndarray:
+            moments = _side_moments(shape, forces.flux_degree) @ forces.flux[..., some]
+            if more is not None:
+                moments += _side_moments(shape, shape.degree) @ more[..., some]
+            return moments
+
         kind = self._kind[..., rim].repeat(width, axis=1)
         given = np.zeros((cells.components, *shape.facet_nodes.shape, len(rim)))
         given[:, boundary.facet_of, :, self._place[boundary.cell_of]] = (
             forces.loads.surface.transpose(2, 0, 1)
         )
-        own = (kind == HELD) * (moments @ forces.flux[..., rim])
+        own = (kind == HELD) * of_stress(rim)
         own += (kind == GIVEN) * given.reshape(own.shape)
-        field = self._link(lambda some: moments @ forces.flux[..., some], self._share)
+        field = self._link(of_stress, self._share)
         tractions = Tractions(self.skeleton, field, self._place, own)
 
         defects = np.empty(forces.nodal.shape)

@@ -121,7 +121,7 @@ class Coefficient:
         return False
 
     def _compile(self, points: np.ndarray) -> Sampler:
-        # The sampler is kept here, so it must not refer to self: nothing may wait for the collector.
+        # The sampler is kept here, so it must not refer to self: a cycle would wait to be freed.
         pieces, shape, everything = self._pieces, self.shape, self.region.indices
         parts = [self._compile_piece(piece, points) for piece in pieces]
 

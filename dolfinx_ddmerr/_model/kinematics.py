@@ -59,6 +59,14 @@ class Kinematics:
             fields[k, i], fields[k, j] = -x[j], x[i]
         return fields
 
+    def on_moments(self, A: np.ndarray) -> np.ndarray:
+        """(rotations, rotations, *batch): what matrices that map forces and arms do to moments."""
+        result = np.empty((len(self.rotations),) * 2 + A.shape[2:])
+        for k, (i, j) in enumerate(self.rotations):
+            for n, (a, b) in enumerate(self.rotations):
+                result[k, n] = A[i, a] * A[j, b] - A[i, b] * A[j, a]
+        return result
+
     def shift(self, twists: np.ndarray, offset: np.ndarray) -> None:
         """Restate rigid motions (motions, *batch) in place, about an origin moved by `offset`."""
         for k, (i, j) in enumerate(self.rotations, self.components):
