@@ -82,6 +82,11 @@ def cracked_plate(size, **options):
 
 
 def holed_plate(size, dim=2, **options):
+    cell = "triangle" if dim == 2 else "tetrahedron"
+    return from_arrays(*holed_arrays(size, dim), cell, **options)
+
+
+def holed_arrays(size, dim):
     """[0, 4] x [0, 2] (x [0, 1]) with three holes, at which the cells are 4 times smaller."""
     holes = np.array([(0.9, 1.0, 0.45), (2.1, 0.7, 0.25), (3.1, 1.3, 0.35)])
 
@@ -97,8 +102,7 @@ def holed_plate(size, dim=2, **options):
             body = occ.addBox(0, 0, 0, 4, 2, 1)
             tools = [occ.addCylinder(a, b, 0, 0, 0, 1, r) for a, b, r in holes]
         occ.cut([(dim, body)], [(dim, tool) for tool in tools])
-        x, cells = _generate(dim, graded)
-    return from_arrays(x, cells, "triangle" if dim == 2 else "tetrahedron", **options)
+        return _generate(dim, graded)
 
 
 def box(lengths, counts, cell=None, comm=MPI.COMM_WORLD, ghosts=True):

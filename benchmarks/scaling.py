@@ -69,6 +69,7 @@ def leaks():
     def census(rounds):
         for _ in range(rounds):
             solved(problem, subdomains=4)
+        gc.collect()  # UFL's algorithms leave cycles that hold function spaces
         resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
         alive = sum(isinstance(x, PETSc.Object) and bool(x) for x in gc.get_objects())
         return np.array([resident / 1e6, alive, -problems.spare_communicators()])

@@ -32,12 +32,22 @@ def cube(n, degree=1):
     return problems.under_gravity(meshes.box((1, 1, 1), [round(n)] * 3), degree)
 
 
+def holes(size, cell):
+    """Meshing takes longer than solving, so the mesh is kept in output/."""
+    path = Path("output", f"holes_{cell}_{size:.5f}.npz")
+    if MPI.COMM_WORLD.rank == 0 and not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        np.savez(path, *meshes.holed_arrays(size, 2 if cell == "triangle" else 3))
+    MPI.COMM_WORLD.barrier()
+    return problems.under_gravity(meshes.from_arrays(*np.load(path).values(), cell))
+
+
 # By name, a function of the number of cells along a side, relative to the full size.
 PROBLEMS = {
     "rectangle": lambda s: problems.paper_rectangle(8 * round(176 * s), round(176 * s)),
     "cube": lambda s: cube(40 * s),
-    "holes 2D": lambda s: problems.under_gravity(meshes.holed_plate(0.0095 / s)),
-    "holes 3D": lambda s: problems.under_gravity(meshes.holed_plate(0.08 / s, dim=3)),
+    "holes 2D": lambda s: holes(0.0095 / s, "triangle"),
+    "holes 3D": lambda s: holes(0.08 / s, "tetrahedron"),
     "cube P2": lambda s: cube(16 * s, degree=2),
 }
 SMALL = 0.12
@@ -52,7 +62,7 @@ def mumps(problem):
     return {}
 
 
-def gamg(problem):
+def gamg(problem, **tuning):
     options = {
         "ksp_type": "cg",
         "ksp_rtol": 1e-4,
@@ -60,10 +70,7 @@ def gamg(problem):
         "mg_levels_ksp_type": "chebyshev",
         "mg_levels_pc_type": "jacobi",
     }
-    # The fastest of the settings that we tried, in each dimension.
-    flat = problem.mesh.topology.dim == 2
-    options["pc_gamg_aggressive_square_graph" if flat else "pc_gamg_agg_nsmooths"] = 0
-    for key, value in options.items():  # the levels read theirs when they are built
+    for key, value in (options | tuning).items():  # the levels read theirs when they are built
         PETSc.Options("peer_")[key] = value
     peer = LinearProblem(
         problem.a, problem.L, bcs=problem.bcs, petsc_options_prefix="peer_", petsc_options={}
@@ -117,7 +124,8 @@ def ours(problem, method):
 
 SOLVERS = {
     "mumps": mumps,
-    "gamg": gamg,
+    "gamg": lambda problem: gamg(problem, pc_gamg_aggressive_square_graph=0),
+    "plain gamg": lambda problem: gamg(problem, pc_gamg_agg_nsmooths=0),
     "tfeti": lambda problem: ours(problem, "tfeti"),
     "bdd": lambda problem: ours(problem, "bdd"),
 }
@@ -136,7 +144,8 @@ def measure(name, solver_name, scale):
     result["time"] = time.perf_counter() - start
     result["phases"] = {**phases.times, "iterate": result["time"] - sum(phases.times.values())}
     result["dofs"] = problem.V.dofmap.index_map.size_global * problem.V.dofmap.bs
-    result["memory"] = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
+    kilobytes = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    result["memory"] = 1024 * kilobytes / 1e9
     if comm.rank == 0:
         print(json.dumps(result))
 
@@ -159,10 +168,8 @@ def solver_time(result):
 
 
 def row(*cells):
-    print(
-        "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |",
-        flush=True,
-    )
+    cells = (f"{c:.2f}".replace("nan", "-") if isinstance(c, float) else str(c) for c in cells)
+    print("| " + " | ".join(cells) + " |", flush=True)
 
 
 def header(*names):
@@ -171,46 +178,34 @@ def header(*names):
     print("|" + "---|" * len(names))
 
 
+def peers(name, ranks, repeats):
+    """The times of MUMPS, and of GAMG with smoothed and with plain aggregation."""
+    # In 3D a Cholesky factorisation is no contender, and in 2D plain aggregation is none.
+    flat = name in ("rectangle", "holes 2D")
+    wanted = {"mumps": flat, "gamg": True, "plain gamg": not flat}
+    times = [
+        run(name, k, ranks, repeats=repeats)["time"] if x else np.nan for k, x in wanted.items()
+    ]
+    if (name, ranks) == ("cube", 1):
+        times[0] = run(name, "mumps")["time"]
+    return times
+
+
 def compare(names, repeats):
     header(
-        "Problem",
-        "Dofs",
-        "Ranks",
-        "MUMPS, s",
-        "GAMG, s",
-        "Certified, s",
-        "Over peer",
-        "Solver over peer",
-        "BDD over Total FETI",
-        "Iterations",
-        "Peak, GiB",
+        *("Problem", "Dofs", "Ranks", "MUMPS, s", "GAMG, s", "Plain GAMG, s", "Certified, s"),
+        *("Over peer", "Solver over peer", "BDD over Total FETI", "Iterations", "Peak, GB"),
     )
     results = {}
     for name in names:
         for ranks in (1, 2):
-            # A 3D Cholesky factorisation takes minutes, and is no contender: it is timed once.
-            flat = name in ("rectangle", "holes 2D")
-            direct = (
-                run(name, "mumps", ranks, repeats=repeats if flat else 1)["time"]
-                if flat or (name, ranks) == ("cube", 1)
-                else np.nan
-            )
-            multigrid = run(name, "gamg", ranks, repeats=repeats)["time"]
+            times = peers(name, ranks, repeats)
             results[name, ranks] = result = run(name, "tfeti", ranks, repeats=repeats)
-            peer, bdd = float(np.nanmin([direct, multigrid])), solver_time(run(name, "bdd", ranks))
-            alone = solver_time(result)
+            peer, alone = float(np.nanmin(times)), solver_time(result)
+            bdd = solver_time(run(name, "bdd", ranks))
             row(
-                name,
-                result["dofs"],
-                ranks,
-                "-" if np.isnan(direct) else direct,
-                multigrid,
-                result["time"],
-                result["time"] / peer,
-                alone / peer,
-                bdd / alone,
-                result["iterations"],
-                result["memory"],
+                *(name, result["dofs"], ranks, *times, result["time"], result["time"] / peer),
+                *(alone / peer, bdd / alone, result["iterations"], result["memory"]),
             )
     phases = "read", "assemble", "factorise", "iterate", "guess", "bound"
     header("Problem", *(f"{phase.capitalize()}, s" for phase in phases), "2 ranks, speed-up")
@@ -219,25 +214,19 @@ def compare(names, repeats):
         row(name, *(result["phases"][p] for p in phases), result["time"] / results[name, 2]["time"])
 
 
-def grow():
-    header("Problem", "Dofs", "Time per dof, us", "Peak per dof, kB", "Iterations")
+def grow(repeats):
+    header("Problem", "Dofs", "Time per dof, µs", "Peak per dof, kB", "Iterations")
     for name, scales in (("rectangle", (0.632, 2.0)), ("cube", (0.625, 1.35))):
         for scale in scales:
-            result = run(name, "tfeti", scale=scale)
-            dofs = result["dofs"]
-            row(
-                name,
-                dofs,
-                1e6 * result["time"] / dofs,
-                2**30 / 1e3 * result["memory"] / dofs,
-                result["iterations"],
-            )
+            result = run(name, "tfeti", scale=scale, repeats=repeats)
+            per_dof = (1e6 * result[key] / result["dofs"] for key in ("time", "memory"))
+            row(name, result["dofs"], *per_dof, result["iterations"])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"among {', '.join(PROBLEMS)}")
-    parser.add_argument("--repeats", type=int, default=2, help="the best time of so many counts")
+    parser.add_argument("--repeats", type=int, default=3, help="the best time of so many counts")
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
@@ -245,4 +234,4 @@ if __name__ == "__main__":
     else:
         compare(options.problems or PROBLEMS, options.repeats)
         if not options.problems:
-            grow()
+            grow(options.repeats)

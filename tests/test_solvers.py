@@ -7,7 +7,7 @@ from dolfinx import fem
 from support import COMM, METHODS, owned, root_sum_of_squares, solved
 
 import dolfinx_ddmerr as ddmerr
-from benchmarks import meshes, problems
+from benchmarks import meshes, problems, scaling
 
 
 def rectangle_in_squares():
@@ -192,3 +192,11 @@ def test_recording_the_states_costs_no_subdomain_solve(monkeypatch):
     problem = problems.cantilever(meshes.cantilever(1 / 4))
     solver = solved(problem, subdomains=6, rtol=1e-6, monitor=lambda s: (s.u_N, s.u_D, s.lambda_D))
     assert len(calls) == 2 * len(solver.history)
+
+
+def test_the_automatic_partition_keeps_up_with_scotch_round_holes():
+    problem = problems.under_gravity(meshes.holed_plate(0.17, dim=3))
+    options = {"rtol": 1e-6, "estimator": ddmerr.Estimator(sharpen=False)}
+    ours = solved(problem, **options)
+    tags = scaling.scotch_tags(problem.mesh, int(ours.subdomains.values.max()) + 1)
+    assert ours.state.iteration <= 2 * solved(problem, subdomains=tags, **options).state.iteration

@@ -17,6 +17,8 @@ type Request = int | mesh.MeshTags | None
 
 _DOFS_PER_SUBDOMAIN = {2: 1300, 3: 500}  # where the total time is least
 _SAMPLE = 2000  # cells that are enough to place a cut
+_NARROW = 12  # the cells that a cut would cross are counted in a band of 1 / _NARROW of the extent
+_CLEARLY = 1.15  # a ratio of such counts that is not noise
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,9 @@ def partition(cells: Cells, facets: Facets, request: Request) -> Partition:
         with together(cells.comm):
             labels = _from_tags(cells, request)
     else:
-        labels = _bisect(_centres(cells), _share(cells, request))
+        labels = _bisect(
+            _centres(cells), cells.frame(slice(None)).volume[0], _share(cells, request)
+        )
         labels = _merge_fragments(facets, labels, keep_large=request is None)
     count, pieces = facets.connected(labels)
     parts = np.zeros(count, labels.dtype)
@@ -89,8 +93,8 @@ def _centres(cells: Cells) -> np.ndarray:
     return centres
 
 
-def _bisect(centres: np.ndarray, count: int) -> np.ndarray:
-    """Recursive bisection across the longest side, into `count` parts of like size."""
+def _bisect(centres: np.ndarray, volumes: np.ndarray, count: int) -> np.ndarray:
+    """Recursive bisection across the axes, into `count` parts of like size."""
     labels = np.zeros(centres.shape[1], np.int32)
     pending = [(np.arange(len(labels), dtype=np.int32), 0, count)]
     while pending:
@@ -98,16 +102,31 @@ def _bisect(centres: np.ndarray, count: int) -> np.ndarray:
         if parts <= 1:
             labels[members] = first
             continue
-        sample = centres.take(members[:: len(members) // _SAMPLE + 1], axis=1)
-        extent, lower = np.ptp(sample, axis=1), parts // 2
-        axis = np.argmax(extent * (1 - 1e-9 * np.arange(len(extent))))
-        x, place = centres[axis].take(members), sample.shape[1] * lower // parts
-        below = x < np.partition(sample[axis], place)[place] - 1e-9 * extent[axis]
+        sample, lower = members[:: len(members) // _SAMPLE + 1], parts // 2
+        axis, value = _cut(centres.take(sample, axis=1), volumes[sample], lower / parts)
+        x = centres[axis].take(members)
+        below = x < value
         size, wanted = np.count_nonzero(below), len(members) * lower // parts
         if not max(lower, wanted / 2) <= size <= len(members) - (parts - lower):
             below = np.argsort(np.argsort(x, kind="stable")) < wanted
         pending += [(members[below], first, lower), (members[~below], first + lower, parts - lower)]
     return labels
+
+
+def _cut(centres: np.ndarray, volumes: np.ndarray, share: float) -> tuple[int, float]:
+    """The axis and the place of a plane that has this share of the cells below it.
+
+    It is across the longest side, unless another one crosses clearly fewer cells, as where the
+    mesh is graded or has holes. Near ties must go the same way, for the cuts to line up.
+    """
+    place, extent = int(share * len(volumes)), np.ptp(centres, axis=1)
+    values = np.partition(centres, place, axis=1)[:, place]
+    with np.errstate(all="ignore"):
+        near = np.exp(-((_NARROW * (centres - values[:, None]) / extent[:, None]) ** 2))
+        crossed = np.nan_to_num(near @ volumes ** (1 / len(centres)) / extent, nan=np.inf)
+    crossed[np.argmax(extent * (1 - 1e-9 * np.arange(len(extent))))] /= _CLEARLY
+    axis = int(np.argmin(crossed))
+    return axis, values[axis] - 1e-9 * extent[axis]
 
 
 def _merge_fragments(facets: Facets, labels: np.ndarray, keep_large: bool) -> np.ndarray:
