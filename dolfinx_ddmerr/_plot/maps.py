@@ -144,7 +144,7 @@ def _half(grid: "pyvista.UnstructuredGrid", cut: str | Sequence[float] | None) -
 def _bar(title: str) -> dict[str, Any]:
     place = {"vertical": False, "position_x": 0.2, "width": 0.6}
     text = {"title_font_size": 22, "label_font_size": 18, "color": "black", "fmt": "%.2g"}
-    return {"title": title, **place, **text}
+    return {"title": f"{title}\n", **place, **text}  # the empty line keeps it off the labels
 
 
 def _draw(
@@ -166,8 +166,6 @@ def _draw(
         edges = {"show_edges": part.n_cells <= _EDGES_UP_TO, "edge_opacity": 0.15}
         light = {"lighting": False} if dim == 2 else {"ambient": 0.45, "diffuse": 0.6}
         plotter.add_mesh(part, **edges, **light, **style)
-        if "scalar_bar_args" in style:
-            plotter.scalar_bars[style["scalar_bar_args"]["title"]].SetVerticalTitleSeparation(10)
         if "subdomain" in part.cell_data:
             colour = "black" if "colour" in part.cell_data else "white"
             plotter.add_mesh(scene.outlines(part), color=colour, line_width=2, lighting=False)
