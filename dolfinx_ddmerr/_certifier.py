@@ -1,5 +1,6 @@
 """Where the solver meets the equilibration: from an iterate to its bound."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,12 @@ from ._model.loading import Loading
 from ._parallel import total
 
 _CLOSED = 2e-14  # a defect below this share of `Forces.magnitude` is not worth a solve
+_HARMLESS = 1e-7  # nor is one whose energy norm is below this share of either part of the error
+
+_ILL_CONDITIONED = (
+    "The problem is so ill-conditioned that rounding errors move the solution visibly. Look for "
+    "very soft springs, extreme contrasts and very slender parts."
+)
 
 
 class Toolkit:
@@ -50,9 +57,7 @@ class Certifier:
 
     def guess(self, iterate: Iterate) -> float:
         """A rough discretization error, at a small share of the price of a bound."""
-        u = self.solver.tearing.cell_field(iterate.u_N)
-        flux, surface = self.statics.flux(u), self.loading.surface.forces(u)
-        return self.toolkit.equilibrator.roughness(flux, self.statics.flux_degree, surface)
+        return self._roughness(self.solver.tearing.cell_field(iterate.u_N))
 
     def fields(self, iterate: Iterate) -> tuple[np.ndarray, np.ndarray]:
         """The cell fields u_D and u_N, with u_D orthogonal to the free motions."""
@@ -72,16 +77,26 @@ class Certifier:
         return Approximation(*self.fields(iterate), algebraic, squares)
 
     def recover(self, field: Approximation) -> Recovery:
-        forces = self._balance(field.u_N, 0.1 * field.algebraic)
+        equilibrator, algebraic = self.toolkit.equilibrator, field.algebraic
+        forces, solver = self._balance(field.u_N, 0.1 * algebraic)
         sharpen, refined = self.estimator.sharpen, self.estimator.local == "refined"
-        start = self._smooth(forces, field.algebraic) if sharpen else None
-        return recover(self.toolkit.equilibrator, forces, start, sharpen, refined)
+        start, defect = self._smooth(forces, algebraic) if sharpen else (None, 0.0)
+        if start is None:
+            forces, defect = self._settle(forces, solver, algebraic)
+        recovery = recover(equilibrator, forces, start, sharpen, refined)
+        if defect and not defect <= _HARMLESS * self._roughness(field.u_N):
+            return replace(recovery, caveats=(*recovery.caveats, _ILL_CONDITIONED))
+        return recovery
 
     def estimate(self, field: Approximation, recovery: Recovery) -> ErrorEstimate:
         return bound_energy(field, recovery, self.estimator)
 
-    def _balance(self, u: np.ndarray, tolerance: float) -> Forces:
-        """The forces of a field near u that is in equilibrium with the exact data.
+    def _roughness(self, u: np.ndarray) -> float:
+        flux, surface = self.statics.flux(u), self.loading.surface.forces(u)
+        return self.toolkit.equilibrator.roughness(flux, self.statics.flux_degree, surface)
+
+    def _balance(self, u: np.ndarray, tolerance: float) -> tuple[Forces, Solver]:
+        """The forces of a field near u that is in equilibrium with the exact data, and its solver.
 
         The solver's field is so only as far as the user's quadrature and rounding go. Any iterate
         of a solve for the defect makes up for that, and `tolerance` says which is close enough.
@@ -89,18 +104,23 @@ class Certifier:
         first = self.statics.forces(u)
         forces = self._correct(first, self.solver, tolerance)
         if forces.size_of_defect() <= ROUNDING:
-            return forces
-        return self._correct(first, self.toolkit.exact_solver, tolerance)
+            return forces, self.solver
+        solver = self.toolkit.exact_solver
+        return self._correct(first, solver, tolerance), solver
 
-    def _smooth(self, forces: Forces, algebraic: float) -> Tractions | None:
-        """Those of the averaged stress, unless its solve has put a force on a pin or a hinge."""
+    def _smooth(self, forces: Forces, algebraic: float) -> tuple[Tractions | None, float]:
+        """The tractions of the averaged stress, and their defect as `_settle` gives it.
+
+        There are none if its solve has put a force on a pin or a hinge.
+        """
         if not is_worth_smoothing(self.loading.structure):
-            return None
+            return None, 0.0
         smoothing = Smoothing(self.toolkit.equilibrator, forces)
         tolerance = np.clip(algebraic, 1e-10 * smoothing.roughness, 0.1 * smoothing.roughness)
         smooth = self._correct(smoothing(forces), self.solver, tolerance, smoothing)
+        smooth, defect = self._settle(smooth, self.solver, algebraic, smoothing)
         tractions, left = self.toolkit.equilibrator.tractions(smooth, smoothing.flux)
-        return tractions if left <= 0.1 * ROUNDING else None
+        return tractions if left <= 0.1 * ROUNDING else None, defect
 
     def _correct(
         self, forces: Forces, solver: Solver, tolerance: float, smoothing: Smoothing | None = None
@@ -110,10 +130,30 @@ class Certifier:
         while size > _CLOSED:
             problem = solver.problem_of(-forces.defect)
             correction = solver.solve(problem, lambda _, iterate: iterate.algebraic <= tolerance)
-            better = self.statics.forces(forces.u + solver.tearing.cell_field(correction.u_N))
-            better = smoothing(better) if smoothing else better
+            better = self._moved(forces, correction, smoothing)
             previous, size = size, better.size_of_defect()
             forces = better if size < previous else forces
             if not size < 0.05 * previous:
                 break
         return forces
+
+    def _settle(
+        self, forces: Forces, solver: Solver, algebraic: float, smoothing: Smoothing | None = None
+    ) -> tuple[Forces, float]:
+        """Defect correction, judged in energy. With it the defect that is left, or 0 if harmless.
+
+        Forces at the level of rounding move a body far if it is very slender, or on soft springs.
+        Only a solve can tell, and its first iterate usually does.
+        """
+        enough, previous = max(_HARMLESS * algebraic, _CLOSED * forces.magnitude), np.inf
+        while True:
+            correction, defect = solver.response(-forces.defect, enough / 3)
+            if defect <= enough:
+                return forces, 0.0
+            if not defect < 0.5 * previous:
+                return forces, 0.0 if defect <= 10 * enough else defect
+            forces, previous = self._moved(forces, correction, smoothing), defect
+
+    def _moved(self, forces: Forces, correction: Iterate, smoothing: Smoothing | None) -> Forces:
+        moved = self.statics.forces(forces.u + self.solver.tearing.cell_field(correction.u_N))
+        return smoothing(moved) if smoothing else moved

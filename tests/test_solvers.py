@@ -1,5 +1,8 @@
 """FETI, Total FETI and BDD against DOLFINx's direct solve, and against the theory's identities."""
 
+import warnings
+
+import draws
 import numpy as np
 import pytest
 import ufl
@@ -156,6 +159,55 @@ def test_a_soft_foundation_keeps_the_coarse_space(method):
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("c", [1e-7, 1e-9, 1e-11, 1e-20])
+def test_springs_may_be_as_soft_as_they_like(method, c):
+    problem = problems.under_gravity(meshes.box((4, 1), (32, 8)))
+    problem.a += fem.Constant(problem.mesh, c) * ufl.dot(*problem.a.arguments()) * ufl.dx
+    solver = solved(problem, method=method, subdomains=16, rtol=1e-10)
+    assert solver.solver.getConvergedReason() > 0 and solver.state.iteration < 40
+    assert problem.distance(solver.u, problem.direct()) <= 1e-9 * problem.norm(solver.u)
+
+
+@pytest.mark.any_ranks
+@pytest.mark.filterwarnings("ignore:The solver broke down")
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("k", [1e-6, 1e-7, 1e-8, 1e-9])
+def test_the_bound_sees_what_rounding_does_to_a_body_on_soft_springs(method, k):
+    problem = problems.under_gravity(meshes.box((4, 1), (32, 8)))
+    (v, u), (x, y) = problem.a.arguments(), ufl.SpatialCoordinate(problem.mesh)
+    at_the_end = problems.cellwise(problem.mesh, lambda x: k * (x[0] < 1 / 8))
+    springs = at_the_end * ufl.dot(u, v) * ufl.dx
+    problem.a, problem.bcs = problem.a + springs, []
+    solver = solved(problem, method=method, subdomains=8, rtol=1e-9)
+
+    # The residual's work in a rigid motion, over that motion's norm, is below the true error.
+    turn = ufl.as_vector([0.5 - y, x - 1 / 16])
+    work = ufl.replace(problem.L, {v: turn}) - ufl.replace(springs, {u: solver.u, v: turn})
+    energy = problem.integrate(ufl.replace(springs, {u: turn, v: turn}))
+    least = abs(problem.integrate(work)) / energy**0.5
+    assert solver.estimate.guaranteed or k < 1e-7
+    assert not solver.estimate.guaranteed or least <= solver.estimate.upper_bound
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("subdomains", [1, 8])
+def test_springs_that_rounding_hides_cannot_be_the_only_support(subdomains):
+    problem = problems.under_gravity(meshes.box((4, 1), (32, 8)))
+    problem.a += fem.Constant(problem.mesh, 1e-18) * ufl.dot(*problem.a.arguments()) * ufl.dx
+    problem.bcs = []
+    with pytest.raises(ddmerr.UnsupportedProblemError, match="so soft"):
+        solved(problem, subdomains=subdomains)
+
+
+@pytest.mark.parametrize("seed", [18, 902])
+def test_ragged_subdomains_on_springs_neither_stall_nor_break_down(seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        assert draws.check(seed, draws.MIX) >= 1
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("slope", [0.0, 1.0])
 def test_a_solution_in_the_space_ends_at_rounding_level(method, slope):
     problem = problems.loaded(meshes.cantilever(1 / 4), 1, problems.everywhere, load=(0, 0))
@@ -190,8 +242,13 @@ def test_recording_the_states_costs_no_subdomain_solve(monkeypatch):
     calls, solve = [], LocalSolver.solve
     monkeypatch.setattr(LocalSolver, "solve", lambda *args: calls.append(1) or solve(*args))
     problem = problems.cantilever(meshes.cantilever(1 / 4))
-    solver = solved(problem, subdomains=6, rtol=1e-6, monitor=lambda s: (s.u_N, s.u_D, s.lambda_D))
-    assert len(calls) == 2 * len(solver.history)
+    seen = []
+
+    def monitor(state):
+        seen.append((state.u_N, state.u_D, state.lambda_D, len(calls))[-1])
+
+    solver = solved(problem, subdomains=6, rtol=1e-6, monitor=monitor)
+    assert seen == [2 * (k + 1) for k in range(len(solver.history))]
 
 
 def test_the_automatic_partition_keeps_up_with_scotch_round_holes():

@@ -12,9 +12,10 @@ from scipy import sparse
 from .._model.structure import Structure
 from .._parallel import total
 from .coarse import CoarseSolver
-from .local import LocalSolver, Subdomains
+from .local import Subdomains
 from .method import Iterate, Problem
 from .modes import find_modes
+from .neumann import NeumannSolver
 from .petsc import destroy_with, distributed, summed
 
 _SHIFT = 1e-13  # of the scaled coarse matrix: above its rounding errors, and PETSc's zero pivot
@@ -28,7 +29,7 @@ class Bdd:
         """Collective."""
         self._subdomains, self._interface = subdomains, subdomains.interface
         self._modes = modes = find_modes(structure, subdomains, "bdd")
-        self.neumann = LocalSolver(subdomains, modes.held, "neumann")
+        self.neumann = NeumannSolver(subdomains, modes)
 
         interface, comm = self._interface, self._interface.comm
         Z = interface.average_columns(modes.global_trace(), modes.count)
@@ -68,7 +69,7 @@ class Bdd:
         return z, Iterate(problem, field - gap, -gap, algebraic)
 
     def describe(self) -> str:
-        solvers = self.neumann, self._subdomains.dirichlet, self._coarse.factorisation
+        solvers = self.neumann.pinned, self._subdomains.dirichlet, self._coarse.factorisation
         return "\n".join(["BDD", *(solver.description for solver in solvers)])
 
     def _from_coarse(self, resultants: np.ndarray) -> np.ndarray:

@@ -80,7 +80,7 @@ class _ConjugateGradient(_Shell):
         run, operator = self.run, ksp.getOperators()[0]
         directions, images = np.empty((2, _KEPT, r.getLocalSize()))  # untouched rows cost nothing
         norms: list[float] = []
-        magnitude = 0.0
+        magnitude, known, at_restart = 0.0, 0, np.inf
         while True:
             ksp.pc.apply(r, z)
             norms.append(run.iterate.algebraic)
@@ -88,12 +88,16 @@ class _ConjugateGradient(_Shell):
             magnitude = max(magnitude, total(self._comm, squares) ** 0.5)
             if self._has_ended(ksp, norms, magnitude):
                 return
-            known = min(len(norms) - 1, _KEPT)
             overlaps = self._comm.allreduce(images[:known] @ z.array_r)
             w.array[:] = z.array_r - overlaps @ directions[:known]
+            is_stuck = False
+            if not 0.5 < w.dot(r) / (z.dot(r) or np.inf) < 2:
+                # Rounding has put the residual along old directions, which no new one can reach.
+                is_stuck, at_restart, known = 2 * norms[-1] > at_restart, norms[-1], 0
+                z.copy(w)
             operator.mult(w, p)
             curvature = w.dot(p)
-            if not curvature > 0:
+            if is_stuck or not curvature > 0:
                 converged = norms[-1] <= _NEAR_FLOOR * magnitude
                 ksp.setConvergedReason(
                     Reason.CONVERGED_ATOL if converged else Reason.DIVERGED_BREAKDOWN
@@ -103,7 +107,7 @@ class _ConjugateGradient(_Shell):
             x.axpy(step, w)
             run.field = run.field - step * run.change
             r.array[:] = run.method.residual(run.problem, run.field)
-            row = min(known, _KEPT - 1)
+            row, known = min(known, _KEPT - 1), min(known + 1, _KEPT)
             directions[row], images[row] = w.array_r, p.array_r / curvature
 
     def _has_ended(self, ksp: PETSc.KSP, norms: list[float], magnitude: float) -> bool:
@@ -147,11 +151,12 @@ class Krylov:
     def solve(self, method: Method, problem: Problem, diagonal: np.ndarray, stop: Stop) -> Iterate:
         """Iterate until `stop` says so, or rounding or `max_it` does. Collective."""
         run = _Run(method, problem, diagonal, stop, method.start(problem))
-        size = len(problem.values), None
+        residual = method.residual(problem, run.field)
+        size = len(residual), None
         operator = PETSc.Mat().createPython((size, size), self._shells[1], self._comm)
         operator.setUp()
         x, b = operator.createVecs()
-        b.array[:] = method.residual(problem, run.field)
+        b.array[:] = residual
         self.ksp.reset()
         self.ksp.setOperators(operator)
         for shell in self._shells:

@@ -27,7 +27,7 @@ class Iterate:
 class Method(Protocol):
     """The unknown on the interface is known through its *field*, a torn vector.
 
-    Residuals and directions are interface vectors, whose plain dot product is their duality.
+    Residuals and directions are vectors of one length, whose plain dot product is their duality.
     All methods are collective.
     """
 

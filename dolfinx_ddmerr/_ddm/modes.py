@@ -13,6 +13,9 @@ from .._parallel import offset
 from .local import Subdomains
 
 _FIRMLY_HELD = 0.15  # the least share of the interface's stiffness, in any motion, on supports
+# The energy of a rigid motion in the springs, over its energy in the diagonal of K:
+_LOST = 2e-15  # below this it is lost in the rounding of K, and the subdomain floats
+_SOFT = 1e-3  # below this the factorisation needs a pin for it
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,9 @@ class Modes:
     R: sparse.csr_array  # (torn dofs, modes)
     trace: sparse.csr_array  # (interface, modes)
     floating: np.ndarray  # (modes,): which are in the kernel of K
-    springs: np.ndarray  # (modes,): the diagonal matrix R^T K R
+    sprung: np.ndarray  # the indices of the modes that springs resist
+    springs: np.ndarray  # (sprung modes,): the diagonal matrix R^T K R
+    soft: np.ndarray  # (torn dofs, k): each subdomain's sprung modes that are pinned, and zeros
     kept: np.ndarray  # (interface,): the supports that the Neumann problems hold themselves
     held: np.ndarray  # the torn dofs that make the Neumann problems regular
     first: int  # the global number of our first mode
@@ -48,37 +53,44 @@ def find_modes(structure: Structure, subdomains: Subdomains, method: str) -> Mod
     tearing, interface, cells = subdomains.tearing, subdomains.interface, structure.cells
     count, size, m = tearing.partition.count, structure.kinematics.motions, cells.components
     groups = Groups(cells, structure.kinematics, tearing.partition.labels, count, MPI.COMM_SELF)
-    springs = groups.gram(structure.spring_forces) if structure.has_springs else None
     labels = np.arange(count).repeat(np.diff(tearing.starts))
     rigid = groups.motions(cells.points.take(tearing.parent, axis=1), labels).T.reshape(-1, size)
+    forces = subdomains.K @ rigid if structure.has_springs else None
     kept = interface.supported & (method != "tfeti")
 
-    bases, floating, energies = np.zeros((count, size, size)), [], []
-    used, pins = np.zeros((count, size), bool), [np.zeros(0, int)]
+    used, floating, energies = np.zeros((count, size), bool), [np.zeros(0, bool)], [np.zeros(0)]
+    soft, pins = np.zeros((len(rigid), size * structure.has_springs)), []
     for s in range(count):
-        own = slice(interface.starts[s], interface.starts[s + 1])
+        own, dofs = slice(*interface.starts[s : s + 2]), slice(*m * tearing.starts[s : s + 2])
         trace, weights = rigid[interface.dofs[own]], np.sqrt(interface.stiffness[own])[:, None]
         weak = kept[own].any() and _is_weakly_held(weights * trace, kept[own])
         kept[own] &= not (weak and method == "feti")
         free, stopped = null_space(trace[kept[own]].T @ trace[kept[own]])
-        energy = np.zeros((size, size)) if springs is None else springs[s]
-        kernel, sprung = (free @ x for x in null_space(free.T @ energy @ free, energy.max()))
-        pins.append(interface.dofs[own][pivots((weights * trace @ kernel).T)])
-        basis = np.hstack([kernel, sprung, stopped] if weak else [kernel, sprung])
-        bases[s, :, : basis.shape[1]], used[s, : basis.shape[1]] = basis, True
-        floating.append(np.arange(basis.shape[1]) < kernel.shape[1])
-        energies.append(np.einsum("ik,ij,jk->k", basis, energy, basis) * ~floating[-1])
-        dofs = slice(m * tearing.starts[s], m * tearing.starts[s + 1])
-        rigid[dofs] = rigid[dofs] @ bases[s]
+        if forces is None:
+            energy = np.zeros(free.shape[1])
+            pins.append(interface.dofs[own][pivots((weights * trace @ free).T)])
+        else:
+            weighted = np.sqrt(subdomains.diagonal[dofs])[:, None] * rigid[dofs]
+            scale = np.linalg.norm(weighted, 2) ** 2
+            energy, axes = np.linalg.eigh(free.T @ rigid[dofs].T @ forces[dofs] @ free)
+            free, energy = free @ axes, energy * (energy > _LOST * scale)
+            pinned = energy < _SOFT * ((weighted @ free) ** 2).sum(axis=0)
+            pins.append(dofs.start + pivots((weighted @ free[:, pinned]).T))
+            soft[dofs, : len(energy)] = rigid[dofs] @ free * (pinned & (energy > 0))
+        basis = np.hstack([free, stopped * weak])
+        used[s] = basis.any(axis=0)
+        floating.append(np.r_[energy == 0, np.zeros(weak * stopped.shape[1], bool)])
+        energies.append(np.r_[energy, np.zeros(weak * stopped.shape[1])])
+        rigid[dofs] = rigid[dofs] @ basis
 
-    entries = rigid[:, None], labels.repeat(m), np.arange(len(rigid) + 1)
-    R = sparse.bsr_array(entries, (len(rigid), count * size), blocksize=(1, size)).tocsr()
-    R = R if used.all() else R[:, used.ravel()]
+    R, energy = tearing.columns(rigid, used), np.concatenate(energies)
     return Modes(
         R,
         R[interface.dofs],
-        np.concatenate([np.zeros(0, bool), *floating]),
-        np.concatenate([np.zeros(0), *energies]),
+        np.concatenate(floating),
+        np.flatnonzero(energy),
+        energy[energy > 0],
+        soft,
         kept,
         np.concatenate([interface.dofs[kept], *pins]),
         offset(cells.comm, R.shape[1]),

@@ -42,7 +42,7 @@ class Solver:
             else Feti(self.structure, self.subdomains, self._name)
         )
         if self.structure.domain.may_underintegrate(self._a) and not all(
-            self._interface.comm.allgather(method.neumann.is_regular(self.subdomains.K))
+            self._interface.comm.allgather(method.neumann.pinned.is_regular(self.subdomains.K))
         ):
             return Direct(self.subdomains)
         self.subdomains.keep_factors_only()
@@ -68,6 +68,18 @@ class Solver:
     def solve(self, problem: Problem, stop: Stop, krylov: Krylov | None = None) -> Iterate:
         krylov = krylov or Krylov(self._interface.comm, MAX_IT)
         return krylov.solve(self.method, problem, self.subdomains.diagonal, stop)
+
+    def response(self, forces: np.ndarray, tolerance: float) -> tuple[Iterate, float]:
+        """A rough solution for a node field of forces, and a bound on the energy norm of u_h."""
+
+        def root_of_work(iterate: Iterate) -> float:
+            work = iterate.problem.load @ (iterate.u_N - iterate.gap)
+            return abs(total(self._interface.comm, work)) ** 0.5
+
+        iterate = self.solve(
+            self.problem_of(forces), lambda _, x: x.algebraic <= max(tolerance, root_of_work(x))
+        )
+        return iterate, root_of_work(iterate) + iterate.algebraic
 
     def u_D(self, iterate: Iterate) -> np.ndarray:
         """The torn vector, continuous and supported to the last bit."""

@@ -7,6 +7,7 @@ DOLFINx assembly on this space gives every subdomain's matrix as a diagonal bloc
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
 from .. import _dolfinx
 from .._batched import group, sum_by
@@ -49,6 +50,13 @@ class Tearing:
         """The node field that sums the copies in a torn vector. Collective."""
         values = vector.reshape(-1, self.cells.components).T
         return self.cells.node_sharing.sum(sum_by(self.parent, values, self.cells.node_count))
+
+    def columns(self, vectors: np.ndarray, used: np.ndarray) -> sparse.csr_array:
+        """Torn vectors (torn dofs, k), cut into one column for each used (subdomain, k)."""
+        labels = np.arange(len(used)).repeat(np.diff(self.starts) * self.cells.components)
+        entries = vectors[:, None], labels, np.arange(self.size + 1)
+        blocks = sparse.bsr_array(entries, (self.size, used.size), blocksize=(1, used.shape[1]))
+        return blocks.tocsr() if used.all() else blocks.tocsr()[:, used.ravel()]
 
     def cell_field(self, vector: np.ndarray) -> np.ndarray:
         """The cell field of a torn vector."""
