@@ -147,6 +147,14 @@ def test_iterations_hardly_grow_with_subdomains_or_contrast(method):
     assert checkerboard_iterations(method, 4, 1e6) < 2 * few
 
 
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("method", METHODS)
+def test_a_large_coarse_problem(method):
+    problem = problems.under_gravity(meshes.box((1, 1, 1), (8, 8, 8)))
+    solver = solved(problem, method=method, subdomains=256, rtol=1e-10)
+    assert problem.distance(solver.u, problem.direct()) <= 1e-9 * problem.norm(solver.u)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_soft_foundation_keeps_the_coarse_space(method):
     def iterations(c):
@@ -190,9 +198,9 @@ def test_the_bound_sees_what_rounding_does_to_a_body_on_soft_springs(method, k):
 
 
 @pytest.mark.any_ranks
-@pytest.mark.parametrize("subdomains", [1, 8])
+@pytest.mark.parametrize("subdomains", [1, 8, 400])
 def test_springs_that_rounding_hides_cannot_be_the_only_support(subdomains):
-    problem = problems.under_gravity(meshes.box((4, 1), (32, 8)))
+    problem = problems.under_gravity(meshes.box((4, 1), (64, 16)))
     problem.a += fem.Constant(problem.mesh, 1e-18) * ufl.dot(*problem.a.arguments()) * ufl.dx
     problem.bcs = []
     with pytest.raises(ddmerr.UnsupportedProblemError, match="so soft"):

@@ -6,6 +6,11 @@ import numpy as np
 
 from .petsc import Factorisation, Options, destroy_with
 
+# Beyond this size, dense fronts make MUMPS up to ten times faster than PETSc's own LU. It is not
+# spread over the ranks, for freeing it would then be collective.
+_LARGE = 1000
+_MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_cntl_1": 0.0}
+
 
 class CoarseSolver:
     """By default every rank factorises the whole sparse matrix."""
@@ -27,9 +32,13 @@ class CoarseSolver:
         matrix.diagonalScale(vector, vector)
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.shift(shift)
-        kind = "lu" if matrix.comm.size == 1 else "redundant"
+        kind, inner = ("lu", "") if matrix.comm.size == 1 else ("redundant", "redundant_")
+        is_default = not any(key.startswith("coarse_") for key in options.given())
+        if is_default and matrix.getSize()[0] > _LARGE and PETSc.Sys.hasExternalPackage("mumps"):
+            options = Options(options.prefix, {f"coarse_{inner}{k}": v for k, v in _MUMPS.items()})
         with options.in_database():
             self.factorisation = Factorisation(matrix, kind, f"{options.prefix}coarse_")
+            self.factorisation.solve(np.zeros(len(scale)))  # "redundant" factorises only now
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Collective."""

@@ -23,6 +23,7 @@ from .modes import find_modes
 from .neumann import NeumannSolver
 from .petsc import distributed
 
+_SINGULAR = 1e15  # about the condition number of a singular coarse matrix, once it is rounded
 _TOO_SOFT = (
     "The springs that hold the body are so soft that they are lost in the rounding of its "
     "stiffness. Stiffen them, or leave them out: a free body needs none."
@@ -54,7 +55,8 @@ class Feti:
         refuse_if(comm, has_springs and not scale.all(), _TOO_SOFT)
         matrix = distributed(comm, rows, modes.count)
         self._coarse = CoarseSolver(matrix, scale, 0.0, subdomains.options)
-        refuse_if(comm, has_springs and not np.isfinite(self._coarse.solve(scale)).all(), _TOO_SOFT)
+        if has_springs:
+            refuse_if(comm, not (np.abs(self._coarse.solve(scale)) < _SINGULAR).all(), _TOO_SOFT)
 
     def start(self, problem: Problem) -> np.ndarray:
         subdomains, modes = self._subdomains, self._modes
