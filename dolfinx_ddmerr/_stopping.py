@@ -2,6 +2,8 @@
 
 from ._state import State
 
+_OVERESTIMATE = 2  # the guess is from about 0.9 to 1.8 times the discretization error
+
 
 class AdaptedStop:
     """The paper's Algorithm 3: stop once the algebraic error is `alpha` times below the mesh's.
@@ -13,19 +15,23 @@ class AdaptedStop:
 
     def __init__(self, alpha: float, beta: float):
         self._alpha, self._beta = alpha, beta
-        self._threshold, self._certified = float("inf"), False
+        self._threshold, self._is_guessing = float("inf"), True
 
     def __call__(self, state: State) -> bool:
         """Collective."""
         if state.algebraic > self._threshold:
             return False
-        certifier, iterate = state._certifier, state._iterate
-        if not self._certified and not (
-            self._alpha * state.algebraic <= certifier.solver.norm(iterate)  # a guess for free
-            and self._is_below(state, certifier.guess(iterate))
-        ):
-            return False
-        self._certified = True
+        if self._is_guessing:
+            certifier, iterate = state._certifier, state._iterate
+            if self._alpha * state.algebraic > certifier.solver.norm(iterate):  # a guess for free
+                return False
+            guess = certifier.guess(iterate)
+            if not self._is_below(state, guess):
+                return False
+            # Iterations are far cheaper than a bound that comes too early.
+            self._is_guessing, self._threshold = False, guess / (self._alpha * _OVERESTIMATE)
+            if state.algebraic > self._threshold:
+                return False
         if not self._is_below(state, state.estimate().discretization):
             return False
         # A pin whose force could be the solver's error may turn out to carry none.

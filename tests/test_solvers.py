@@ -131,6 +131,12 @@ def test_the_adapted_stop_saves_iterations_and_loses_nothing(method):
     assert problem.norm(finer - adapted.u) <= 1.01 * problem.norm(finer - classical.u)
 
 
+@pytest.mark.parametrize("alpha", [7, 10, 14, 20, 28])
+def test_the_adapted_stop_computes_a_single_bound(alpha):
+    solver = solved(problems.paper_rectangle(128, 16), subdomains=12, alpha=alpha, beta=1.1)
+    assert sum(record.upper_bound is not None for record in solver.history) == 1
+
+
 def checkerboard_iterations(method, n, contrast):
     domain = meshes.box((1, 1), (6 * n, 6 * n))
     E = problems.cellwise(domain, lambda x: contrast ** (np.floor(n * x[:2]).sum(axis=0) % 2))
