@@ -32,4 +32,5 @@ with tempfile.TemporaryDirectory() as name:
     wheel = next(scratch.glob("*.whl"))
     assert "dolfinx_ddmerr/py.typed" in zipfile.ZipFile(wheel).namelist()
     check(f"{wheel}[binary,plot]", scratch / "from_wheel")
-    check(f"dolfinx_ddmerr[binary,plot] @ git+{ROOT.as_uri()}", scratch / "from_git")
+    url = ROOT.as_uri().replace("file://", "git+file://localhost")  # pip 23 wants a host
+    check(f"dolfinx_ddmerr[binary,plot] @ {url}", scratch / "from_git")
