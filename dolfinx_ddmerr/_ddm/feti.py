@@ -39,6 +39,7 @@ class Feti:
         self._modes = modes = find_modes(structure, subdomains, name)
         self.neumann = NeumannSolver(subdomains, modes)
 
+        self._floating = ~np.isin(np.arange(modes.count), modes.sprung)
         self._sprung = modes.R[:, modes.sprung]
         self._spring_forces = sparse.csr_array(self._sprung.shape)
         if len(modes.sprung):
@@ -66,7 +67,7 @@ class Feti:
         load[self._interface.dofs] -= reactions
         field = subdomains.spread(values) + self._displacement(load, amplitudes[modes.sprung])
         # A body on soft springs moves far as a whole, and that must not show as jumps.
-        return field + modes.R @ (amplitudes * modes.floating)
+        return field + modes.R @ (amplitudes * self._floating)
 
     def residual(self, problem: Problem, field: np.ndarray) -> np.ndarray:
         return self._jump(field, problem.values)
@@ -96,7 +97,7 @@ class Feti:
         imbalance = interface.imbalance(reactions)
         balancing, shift = self._balancing(modes.trace.T @ imbalance)
         z = np.r_[reactions - imbalance + balancing, work / modes.springs - shift[modes.sprung]]
-        u_N = field - modes.R @ (amplitudes * modes.floating)
+        u_N = field - modes.R @ (amplitudes * self._floating)
         return z, Iterate(problem, u_N, gap, algebraic)
 
     def describe(self) -> str:

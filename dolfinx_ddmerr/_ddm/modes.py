@@ -24,7 +24,6 @@ class Modes:
 
     R: sparse.csr_array  # (torn dofs, modes)
     trace: sparse.csr_array  # (interface, modes)
-    floating: np.ndarray  # (modes,): which are in the kernel of K
     sprung: np.ndarray  # the indices of the modes that springs resist
     springs: np.ndarray  # (sprung modes,): the diagonal matrix R^T K R
     soft: np.ndarray  # (torn dofs, k): each subdomain's sprung modes that are pinned, and zeros
@@ -35,7 +34,7 @@ class Modes:
 
     @property
     def count(self) -> int:
-        return len(self.floating)
+        return self.R.shape[1]
 
     def global_trace(self) -> sparse.csr_array:
         """`trace`, with global column numbers."""
@@ -58,7 +57,7 @@ def find_modes(structure: Structure, subdomains: Subdomains, method: str) -> Mod
     forces = subdomains.K @ rigid if structure.has_springs else None
     kept = interface.supported & (method != "tfeti")
 
-    used, floating, energies = np.zeros((count, size), bool), [np.zeros(0, bool)], [np.zeros(0)]
+    used, energies = np.zeros((count, size), bool), np.zeros((count, size))
     soft, pins = np.zeros((len(rigid), size * structure.has_springs)), []
     for s in range(count):
         own, dofs = slice(*interface.starts[s : s + 2]), slice(*m * tearing.starts[s : s + 2])
@@ -67,7 +66,6 @@ def find_modes(structure: Structure, subdomains: Subdomains, method: str) -> Mod
         kept[own] &= not (weak and method == "feti")
         free, stopped = null_space(trace[kept[own]].T @ trace[kept[own]])
         if forces is None:
-            energy = np.zeros(free.shape[1])
             pins.append(interface.dofs[own][pivots((weights * trace @ free).T)])
         else:
             weighted = np.sqrt(subdomains.diagonal[dofs])[:, None] * rigid[dofs]
@@ -76,18 +74,16 @@ def find_modes(structure: Structure, subdomains: Subdomains, method: str) -> Mod
             free, energy = free @ axes, energy * (energy > _LOST * scale)
             pinned = energy < _SOFT * ((weighted @ free) ** 2).sum(axis=0)
             pins.append(dofs.start + pivots((weighted @ free[:, pinned]).T))
+            energies[s, : len(energy)] = energy
             soft[dofs, : len(energy)] = rigid[dofs] @ free * (pinned & (energy > 0))
         basis = np.hstack([free, stopped * weak])
         used[s] = basis.any(axis=0)
-        floating.append(np.r_[energy == 0, np.zeros(weak * stopped.shape[1], bool)])
-        energies.append(np.r_[energy, np.zeros(weak * stopped.shape[1])])
         rigid[dofs] = rigid[dofs] @ basis
 
-    R, energy = tearing.columns(rigid, used), np.concatenate(energies)
+    R, energy = tearing.columns(rigid, used), energies[used]
     return Modes(
         R,
         R[interface.dofs],
-        np.concatenate(floating),
         np.flatnonzero(energy),
         energy[energy > 0],
         soft,
