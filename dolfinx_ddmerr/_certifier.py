@@ -80,13 +80,14 @@ class Certifier:
         equilibrator, algebraic = self.toolkit.equilibrator, field.algebraic
         forces, solver = self._balance(field.u_N, 0.1 * algebraic)
         sharpen, refined = self.estimator.sharpen, self.estimator.local == "refined"
-        start, defect = self._smooth(forces, algebraic) if sharpen else (None, 0.0)
+        enough = max(_HARMLESS * algebraic, _CLOSED * forces.magnitude)
+        start, defect = self._smooth(forces, algebraic, enough) if sharpen else (None, 0.0)
         if start is None:
-            forces, defect = self._settle(forces, solver, algebraic)
-        recovery = recover(equilibrator, forces, start, sharpen, refined)
-        if defect and not defect <= _HARMLESS * self._roughness(field.u_N):
-            return replace(recovery, caveats=(*recovery.caveats, _ILL_CONDITIONED))
-        return recovery
+            forces, defect = self._settle(forces, solver, enough)
+        recovery = replace(recover(equilibrator, forces, start, sharpen, refined), defect=defect)
+        if defect <= 10 * enough or defect <= _HARMLESS * self._roughness(field.u_N):
+            return recovery
+        return replace(recovery, caveats=(*recovery.caveats, _ILL_CONDITIONED))
 
     def estimate(self, field: Approximation, recovery: Recovery) -> ErrorEstimate:
         return bound_energy(field, recovery, self.estimator)
@@ -108,7 +109,9 @@ class Certifier:
         solver = self.toolkit.exact_solver
         return self._correct(first, solver, tolerance), solver
 
-    def _smooth(self, forces: Forces, algebraic: float) -> tuple[Tractions | None, float]:
+    def _smooth(
+        self, forces: Forces, algebraic: float, enough: float
+    ) -> tuple[Tractions | None, float]:
         """The tractions of the averaged stress, and their defect as `_settle` gives it.
 
         There are none if its solve has put a force on a pin or a hinge.
@@ -118,7 +121,7 @@ class Certifier:
         smoothing = Smoothing(self.toolkit.equilibrator, forces)
         tolerance = np.clip(algebraic, 1e-10 * smoothing.roughness, 0.1 * smoothing.roughness)
         smooth = self._correct(smoothing(forces), self.solver, tolerance, smoothing)
-        smooth, defect = self._settle(smooth, self.solver, algebraic, smoothing)
+        smooth, defect = self._settle(smooth, self.solver, enough, smoothing)
         tractions, left = self.toolkit.equilibrator.tractions(smooth, smoothing.flux)
         return tractions if left <= 0.1 * ROUNDING else None, defect
 
@@ -138,20 +141,18 @@ class Certifier:
         return forces
 
     def _settle(
-        self, forces: Forces, solver: Solver, algebraic: float, smoothing: Smoothing | None = None
+        self, forces: Forces, solver: Solver, enough: float, smoothing: Smoothing | None = None
     ) -> tuple[Forces, float]:
-        """Defect correction, judged in energy. With it the defect that is left, or 0 if harmless.
+        """Defect correction, judged in energy. With it the energy norm of the defect that is left.
 
         Forces at the level of rounding move a body far if it is very slender, or on soft springs.
         Only a solve can tell, and its first iterate usually does.
         """
-        enough, previous = max(_HARMLESS * algebraic, _CLOSED * forces.magnitude), np.inf
+        previous = np.inf
         while True:
             correction, defect = solver.response(-forces.defect, enough / 3)
-            if defect <= enough:
-                return forces, 0.0
-            if not defect < 0.5 * previous:
-                return forces, 0.0 if defect <= 10 * enough else defect
+            if not enough < defect < 0.5 * previous:
+                return forces, defect
             forces, previous = self._moved(forces, correction, smoothing), defect
 
     def _moved(self, forces: Forces, correction: Iterate, smoothing: Smoothing | None) -> Forces:

@@ -213,6 +213,35 @@ def test_springs_that_rounding_hides_cannot_be_the_only_support(subdomains):
         solved(problem, subdomains=subdomains)
 
 
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("counts", [(1, 1), (9, 2)])
+@pytest.mark.parametrize("k", [1e-6, 1.0])
+def test_springs_on_ranks_without_them_or_without_cells(method, counts, k):
+    problem = problems.under_gravity(meshes.box((3, 1), counts, ghosts=False))
+    at_the_tip = problems.cellwise(problem.mesh, lambda x: k * (x[0] > 3 - 1.5 / counts[0]))
+    problem.a += at_the_tip * ufl.dot(*problem.a.arguments()) * ufl.dx
+    solver = solved(problem, method=method, subdomains=2, rtol=1e-11)
+    assert solver.estimate.guaranteed
+    assert problem.distance(solver.u, problem.direct()) <= 1e-9 * problem.norm(solver.u)
+
+
+@pytest.mark.filterwarnings("ignore:The solver (broke down|reached max_it)")
+@pytest.mark.parametrize("method", ["tfeti", "bdd"])
+@pytest.mark.parametrize("length", [1000, 10000])
+@pytest.mark.parametrize("counts", [(200, 2), (50, 1, 1)])
+def test_the_bound_sees_what_rounding_does_to_a_slender_beam(method, length, counts):
+    domain = meshes.box((length, 1, 1)[: len(counts)], counts)
+    x = ufl.SpatialCoordinate(domain)
+    bent = ufl.as_vector([x[0] * (0.5 - x[1]), x[0] ** 2 / 2, 0 * x[0]][: len(counts)])
+    law = problems.hooke(domain, nu=0.0)
+    problem = problems.manufactured(domain, 2, bent, law, problems.plane(0, 0))
+    solver = solved(problem, method=method, subdomains=4, max_it=50)
+    estimate, error = solver.estimate, problem.error(solver.u)  # all of it is rounding
+    assert estimate.guaranteed or length > 1000
+    assert not estimate.guaranteed or error <= estimate.upper_bound * (1 + 1e-6)
+
+
 @pytest.mark.parametrize("seed", [18, 902])
 def test_ragged_subdomains_on_springs_neither_stall_nor_break_down(seed):
     with warnings.catch_warnings():

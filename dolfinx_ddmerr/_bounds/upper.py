@@ -33,8 +33,13 @@ def bound_energy(field: Approximation, recovery: Recovery, estimator: Estimator)
     def norm(squares: np.ndarray) -> float:
         return total(cells.comm, squares) ** 0.5
 
+    def widened(squares: np.ndarray) -> np.ndarray:
+        """So that their norm grows by the defect."""
+        return squares * (1 + recovery.defect / (norm(squares) or np.inf)) ** 2
+
     errors = constitutive_errors([(stress, field.u), (stress, field.u_N)])
-    squares, discretization = errors.squares(1, 0) + field.off_supports, errors.squares(0, 1)
+    squares = widened(errors.squares(1, 0) + field.off_supports)
+    discretization = widened(errors.squares(0, 1))
     upper, size = norm(squares), norm(structure.energy(field.u))
     u, lower = cells.function(field.u, "u"), None
     if estimator.lower_bound:

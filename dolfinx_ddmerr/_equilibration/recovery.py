@@ -39,6 +39,7 @@ class Recovery:
     stress: LiftedStress
     unbalanced: float  # forces left on the cells, in their own energy norms; 0 if it is rounding
     caveats: tuple[str, ...]
+    defect: float = 0.0  # the energy norm of what the forces lack of finite element equilibrium
 
 
 def recover(
