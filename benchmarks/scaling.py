@@ -19,7 +19,7 @@ from dolfinx import graph, mesh
 from scipy import sparse
 
 import dolfinx_ddmerr as ddmerr
-from dolfinx_ddmerr import _parallel
+from dolfinx_ddmerr._tools import parallel
 
 from . import meshes, problems
 from .speed import header, launch, mumps, row
@@ -37,14 +37,14 @@ def share():
     """The most that any rank holds and sends, on a strip with 128 x 128 squares for each rank."""
     problem = problems.under_gravity(meshes.box((COMM.size, 1), (128 * COMM.size, 128)))
     solved(problems.under_gravity(meshes.box((1, 1), (8, 8))))
-    sent, exchange = Counter(), _parallel.Route._exchange
+    sent, exchange = Counter(), parallel.Route._exchange
 
     def counted(route, items, out, into):
         for rank in np.flatnonzero(out):
             sent[rank] += items.nbytes * out[rank] / out.sum()
         return exchange(route, items, out, into)
 
-    _parallel.Route._exchange = counted
+    parallel.Route._exchange = counted
     tracemalloc.start()
     solver = solved(problem)
     # The Krylov basis is reserved whole, and only the rows in use are ever touched.

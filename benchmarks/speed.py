@@ -22,7 +22,8 @@ from dolfinx import la
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_ddmerr as ddmerr
-from dolfinx_ddmerr import _certifier, _problem, _state
+from dolfinx_ddmerr import _problem
+from dolfinx_ddmerr._certification import certifier, state
 from dolfinx_ddmerr._ddm import solver
 
 from . import meshes, problems
@@ -93,8 +94,8 @@ class Phases:
         (solver.Solver, "__init__", "assemble"),
         (solver.Solver, "problem", "assemble"),
         (solver.Solver.method, "func", "factorise"),
-        (_certifier.Certifier, "guess", "guess"),
-        (_state.State, "estimate", "bound"),
+        (certifier.Certifier, "guess", "guess"),
+        (state.State, "estimate", "bound"),
     )
 
     def __init__(self):

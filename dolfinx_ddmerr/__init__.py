@@ -4,13 +4,13 @@ from . import _environment  # noqa: F401  (first: it says what to install)
 
 # isort: split
 from . import plot
-from ._adaptivity import adapt
+from ._adaptivity.loop import adapt
+from ._adaptivity.marking import mark
 from ._bounds.estimate import ErrorEstimate, Estimator
-from ._errors import UnsupportedProblemError
+from ._certification.state import State
 from ._estimate_error import estimate_error
-from ._marking import mark
 from ._problem import LinearProblem
-from ._state import State
+from ._tools.errors import UnsupportedProblemError
 
 __all__ = [
     "ErrorEstimate",

@@ -8,14 +8,14 @@ from dolfinx import fem
 
 from ._bounds.estimate import ErrorEstimate, Estimator
 from ._bounds.upper import Approximation
-from ._certifier import Certifier, Toolkit
+from ._certification.certifier import Certifier, SolverSetup
 from ._ddm.partition import partition
 from ._ddm.petsc import Options
 from ._ddm.solver import Solver
 from ._ddm.tearing import Tearing
-from ._errors import refuse_if
-from ._model.reader import Reader
-from ._parallel import one_thread, total
+from ._forms.reader import Reader
+from ._tools.errors import refuse_if
+from ._tools.parallel import one_thread, total
 
 _CONVERGED = 2e-15  # a residual below this share of the forces in it is rounding
 _SHARP = 0.02  # the error to which the algebraic error is itself solved for
@@ -46,24 +46,24 @@ def estimate_error(
         raise TypeError(f"`estimator` must be an Estimator, not {estimator!r}.")
     reader = Reader(a, L, None, None)
     with one_thread():
-        loading = reader.read(bcs)
-        structure, cells = loading.structure, loading.structure.cells
+        load_case = reader.read(bcs)
+        model, cells = load_case.model, load_case.model.cells
         values = cells.read(reader.checked_function(u))
         refuse_if(cells.comm, not np.isfinite(values).all(), "`u` has NaN or infinite values.")
-        tearing = Tearing(structure.domain, partition(cells, structure.facets, None))
-        solver = Solver(structure, structure.form, tearing, "tfeti", Options("ddmerr_"))
-        certifier = Certifier(Toolkit(solver), loading, estimator)
+        tearing = Tearing(model.discretization, partition(cells, model.facets, None))
+        solver = Solver(model, model.form, tearing, "tfeti", Options("ddmerr_"))
+        certifier = Certifier(SolverSetup(solver), load_case, estimator)
         field = _approximation(certifier, values)
         return certifier.estimate(field, certifier.recover(field))
 
 
 def _approximation(certifier: Certifier, values: np.ndarray) -> Approximation:
     """Finds a field in equilibrium near the given node field. Collective."""
-    loading, solver = certifier.loading, certifier.solver
-    structure, cells = loading.structure, loading.structure.cells
+    load_case, solver = certifier.load_case, certifier.solver
+    model, cells = load_case.model, load_case.model.cells
     u = cells.restrict(values)
-    missed = structure.energy(cells.restrict((values - loading.values) * structure.supports.fixed))
-    problem = solver.problem_of(solver.residual(loading, values))
+    missed = model.energy(cells.restrict((values - load_case.values) * model.supports.fixed))
+    problem = solver.problem_of(solver.residual(load_case, values))
     diagonal = solver.subdomains.diagonal
     magnitude = total(cells.comm, diagonal @ solver.tearing.copies(values) ** 2) ** 0.5
     correction = np.zeros(u.shape)
@@ -72,5 +72,5 @@ def _approximation(certifier: Certifier, values: np.ndarray) -> Approximation:
             problem, lambda _, iterate: iterate.algebraic <= _SHARP * solver.norm(iterate)
         )
         correction = solver.tearing.cell_field(iterate.u_N)
-    squares = structure.energy(correction) + missed
+    squares = model.energy(correction) + missed
     return Approximation(u, u + correction, total(cells.comm, squares) ** 0.5, squares, missed)

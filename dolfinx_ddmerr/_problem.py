@@ -11,22 +11,22 @@ from petsc4py import PETSc
 import ufl
 from dolfinx import fem, mesh
 
-from ._adjoint import certify_quantity
 from ._bounds.estimate import ErrorEstimate, Estimator
 from ._bounds.quantity import QuantityBound
-from ._certifier import Certifier, Toolkit
+from ._certification.adjoint import certify_quantity
+from ._certification.certifier import Certifier, SolverSetup
+from ._certification.state import Record, State
+from ._certification.stopping import AdaptedStop, RelativeStop
 from ._ddm.krylov import Krylov
 from ._ddm.method import Iterate
 from ._ddm.partition import partition
 from ._ddm.petsc import Options
 from ._ddm.solver import MAX_IT, METHODS, Solver
 from ._ddm.tearing import Tearing
-from ._errors import together
-from ._model.loading import Loading
-from ._model.reader import Reader
-from ._parallel import one_thread
-from ._state import Record, State
-from ._stopping import AdaptedStop, RelativeStop
+from ._forms.load_case import LoadCase
+from ._forms.reader import Reader
+from ._tools.errors import together
+from ._tools.parallel import one_thread
 
 _log = logging.getLogger("dolfinx_ddmerr")
 
@@ -94,7 +94,7 @@ class LinearProblem:
         self._method, self._request, self._estimator = method, subdomains, estimator
         self._alpha, self._beta, self._rtol, self._monitor = alpha, beta, rtol, monitor
         self._tearing: Tearing | None = None
-        self._toolkit: Toolkit | None = None
+        self._setup: SolverSetup | None = None
         self._state: State | None = None
         self._history: list[Record] = []
         with one_thread():
@@ -117,13 +117,13 @@ class LinearProblem:
         """
         with one_thread():
             self._state, self._history = None, []
-            loading, tearing = self._read()
-            structure = loading.structure
-            if self._toolkit is None or self._toolkit.structure is not structure:
-                self._toolkit = None  # the old factorisations go before the new ones come
-                solver = Solver(structure, structure.form, tearing, self._method, self._options)
-                self._toolkit = Toolkit(solver)
-            state = self._iterate(Certifier(self._toolkit, loading, self._estimator))
+            load_case, tearing = self._read()
+            model = load_case.model
+            if self._setup is None or self._setup.model is not model:
+                self._setup = None  # the old factorisations go before the new ones come
+                solver = Solver(model, model.form, tearing, self._method, self._options)
+                self._setup = SolverSetup(solver)
+            state = self._iterate(Certifier(self._setup, load_case, self._estimator))
             estimate = state.estimate()
         self._state = state
         self._u.x.array[:] = estimate._u.x.array
@@ -185,13 +185,16 @@ class LinearProblem:
         """The partition in use, on the owned cells, numbered from 0 across the ranks."""
         return self._tags
 
-    def _read(self) -> tuple[Loading, Tearing]:
-        loading = self._reader.read(self.bcs)
-        domain = loading.structure.domain
-        if self._tearing is None or self._tearing.domain is not domain:
-            self._tearing = Tearing(domain, partition(domain.cells, domain.facets, self._request))
-            self._tags = self._tearing.partition.tags(domain.cells)
-        return loading, self._tearing
+    def _read(self) -> tuple[LoadCase, Tearing]:
+        load_case = self._reader.read(self.bcs)
+        discretization = load_case.model.discretization
+        if self._tearing is None or self._tearing.discretization is not discretization:
+            self._tearing = Tearing(
+                discretization,
+                partition(discretization.cells, discretization.facets, self._request),
+            )
+            self._tags = self._tearing.partition.tags(discretization.cells)
+        return load_case, self._tearing
 
     def _iterate(self, certifier: Certifier) -> State:
         rtol = self._rtol
@@ -208,7 +211,7 @@ class LinearProblem:
             return done
 
         solver = certifier.solver
-        solver.solve(solver.problem(certifier.loading), is_done, self._krylov)
+        solver.solve(solver.problem(certifier.load_case), is_done, self._krylov)
         return states[0]
 
     def _report(self, state: State, done: bool) -> None:

@@ -13,10 +13,10 @@ from dolfinx import fem
 from support import METHODS, solved
 
 from benchmarks import meshes, problems
-from dolfinx_ddmerr._equilibration import constants
-from dolfinx_ddmerr._equilibration.split import barycentric_split
-from dolfinx_ddmerr._model.kinematics import Kinematics
-from dolfinx_ddmerr._model.shape import shape_of
+from dolfinx_ddmerr._equilibration.local_problems import constants
+from dolfinx_ddmerr._equilibration.local_problems.split import barycentric_split
+from dolfinx_ddmerr._forms.kinematics import Kinematics
+from dolfinx_ddmerr._mesh.element import reference_element
 
 
 class Piece:
@@ -44,12 +44,12 @@ class Piece:
 def pieces_of(solver):
     """The physical stress on every piece of every cell."""
     stress = solver.state._certified[1].stress
-    structure, domain = stress.forces.loading.structure, solver.u.function_space.mesh
-    shape, everything = structure.cells.shape, slice(0, structure.cells.count)
+    model, domain = stress.forces.load_case.model, solver.u.function_space.mesh
+    shape, everything = model.cells.element, slice(0, model.cells.count)
     points = stress.rule(2 * stress.degree + 2)[0]
-    material = structure.law.at(points)(everything)
+    material = model.law.at(points)(everything)
     reference = stress.at(2 * stress.degree + 2)(material, everything)
-    reference = np.tensordot(structure.kinematics.strains, reference, 1).T
+    reference = np.tensordot(model.kinematics.strains, reference, 1).T
     vertices, simplices = barycentric_split(shape)
     axes = 1 + np.arange(shape.dim) if shape.is_simplex else 2 ** np.arange(shape.dim)
     for cell, values in enumerate(reference):
@@ -109,7 +109,7 @@ def test_each_cell_is_in_balance(counts):
     problem = problems.under_gravity(meshes.box((3, 1, 1)[: len(counts)], counts, ghosts=False))
     state = solved(problem, subdomains=6, alpha=1.1, beta=1).state
     stress, broken = state._certified[1].stress, state.u_N.function_space
-    shape, dim = stress.lifting.shape, len(counts)
+    shape, dim = stress.lifting.element, len(counts)
     nodes = broken.dofmap.list[: stress.u.shape[-1]]
     load = ufl.replace(problem.L, {problem.L.arguments()[0]: ufl.TestFunction(broken)})
     forces = fem.assemble_vector(fem.form(load)).array.reshape(-1, dim)[nodes]
@@ -143,13 +143,13 @@ def test_the_converged_bound_depends_on_no_method_partition_or_rank_count(dim, d
 
 def test_a_constant_against_its_closed_form():
     """On the unit square, the best constant for fields of zero mean is 1 / pi."""
-    square = shape_of(basix.CellType.quadrilateral, 1)
+    square = reference_element(basix.CellType.quadrilateral, 1)
     assert constants.ritz_body(square, Kinematics(2, 1, False), 0, 10) == pytest.approx(1 / np.pi)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_the_margins_cover_a_finer_computation(cell):
-    shape = shape_of(basix.CellType[cell], 2)
+    shape = reference_element(basix.CellType[cell], 2)
     kinematics, finer = Kinematics(shape.dim, shape.dim, True), 22 if shape.dim == 2 else 11
     body, trace = (
         constants.body_constant(shape, kinematics, 2),

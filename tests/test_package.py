@@ -5,7 +5,7 @@ import pytest
 from support import ROOT, run
 
 import dolfinx_ddmerr as ddmerr
-from dolfinx_ddmerr import _batched
+from dolfinx_ddmerr._tools import batched
 
 
 def public(thing):
@@ -22,15 +22,18 @@ def test_public_names():
 @pytest.mark.parametrize(
     "layer, above",
     [
-        ("model", "ddm equilibration bounds"),
-        ("ddm", "equilibration bounds"),
-        ("equilibration", "ddm bounds"),
-        ("bounds", "ddm"),
+        ("tools", "mesh forms ddm equilibration bounds certification adaptivity"),
+        ("mesh", "forms ddm equilibration bounds certification adaptivity"),
+        ("forms", "ddm equilibration bounds certification adaptivity"),
+        ("ddm", "equilibration bounds certification adaptivity"),
+        ("equilibration", "ddm bounds certification adaptivity"),
+        ("bounds", "ddm certification adaptivity"),
+        ("certification", "problem adaptivity"),
     ],
 )
 def test_data_flows_one_way(layer, above):
-    source = "".join(path.read_text() for path in (ROOT / f"dolfinx_ddmerr/_{layer}").glob("*.py"))
-    assert source and not [name for name in above.split() if f"from .._{name}" in source]
+    source = "".join(path.read_text() for path in (ROOT / f"dolfinx_ddmerr/_{layer}").rglob("*.py"))
+    assert source and not [name for name in above.split() if f".._{name}" in source]
 
 
 @pytest.mark.parametrize(
@@ -65,13 +68,13 @@ def test_products_of_any_shape_and_layout(seed):
     A = rng.normal(size=(i, k, rng.choice([1, q]), rng.choice([1, n])))
     B = rng.normal(size=(k, j, rng.choice([1, q]), 2 * n))[..., :: 1 + seed % 2][..., :n]
     A = np.asfortranarray(A) if seed % 3 == 0 else A
-    assert np.allclose(_batched.product(A, B), np.einsum("ik...,kj...->ij...", A, B))
+    assert np.allclose(batched.product(A, B), np.einsum("ik...,kj...->ij...", A, B))
 
 
 def test_inverses_and_eigenvalue_bounds():
     root = np.random.default_rng(0).normal(size=(300, 6, 6))
     A = root @ root.swapaxes(1, 2) + 0.1 * np.eye(6)
-    assert np.allclose(_batched.invert(A.T.copy()), np.linalg.inv(A).T)
-    ratio = _batched.largest_eigenvalue(A.T) / np.linalg.eigvalsh(A)[:, -1]
+    assert np.allclose(batched.invert(A.T.copy()), np.linalg.inv(A).T)
+    ratio = batched.largest_eigenvalue(A.T) / np.linalg.eigvalsh(A)[:, -1]
     assert ratio.min() >= 1 and ratio.max() <= 6**0.125
-    assert not _batched.is_positive(_batched.inverse_factor((A - np.eye(6)).T))
+    assert not batched.is_positive(batched.inverse_factor((A - np.eye(6)).T))

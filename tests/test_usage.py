@@ -133,16 +133,16 @@ def test_second_solves_see_changes_and_reuse_the_factors(method):
     problem = problems.Problem(a, ufl.dot(load, v) * ufl.dx, bcs)
     states = []
     solver = solved(problem, method=method, subdomains=5, rtol=1e-11, monitor=states.append)
-    factors, first, length = solver._toolkit, solver.estimate, len(states)
+    factors, first, length = solver._setup, solver.estimate, len(states)
 
     load.value[0], held.value[1] = 2, 0.3
     assert_converged(problem, solver.solve())
-    assert solver._toolkit is factors
+    assert solver._setup is factors
     assert states[length - 2].estimate().upper_bound == pytest.approx(first.upper_bound)
 
     E.x.array[:] = E.x.array**2
     assert_converged(problem, solver.solve())
-    assert solver._toolkit is not factors
+    assert solver._setup is not factors
     domain.geometry.x[:, 1] *= 2
     assert_converged(problem, solver.solve())
     problem.bcs = solver.bcs = bcs[:1]

@@ -1,12 +1,11 @@
 """The hypotheses on the data that can only be judged beside the bound."""
 
-from .._model.coefficient import Coefficient
-from .._model.loading import Loading
+from .. import _tolerances as tolerances
+from .._forms.coefficient import Coefficient
+from .._forms.load_case import LoadCase
 
-_VISIBLE = 1e-3  # the share of the bound from which an error of quadrature matters
 
-
-def data_caveats(loading: Loading, bound: float, norm: float) -> tuple[str, ...]:
+def data_caveats(load_case: LoadCase, bound: float, norm: float) -> tuple[str, ...]:
     """Why the data may not be what our quadrature saw of them. Collective.
 
     Args:
@@ -16,14 +15,14 @@ def data_caveats(loading: Loading, bound: float, norm: float) -> tuple[str, ...]
             that share.
     """
     caveats = []
-    for datum in (loading.structure.law.H, loading.s0, *loading.sources):
+    for datum in (load_case.model.law.H, load_case.s0, *load_case.sources):
         if datum.jumps_inside_cells:
             caveats.append(
                 f"The {datum.name} has a conditional that switches inside cells, where quadrature "
                 "cannot follow it. Align the mesh with the switch, or use a DG Function."
             )
-        elif datum in loading.sources and datum.is_unresolved(
-            _VISIBLE * bound / (norm + bound or 1)
+        elif datum in load_case.sources and datum.is_unresolved(
+            tolerances.VISIBLE_IN_BOUND * bound / (norm + bound or 1)
         ):
             caveats.append(too_sharp(datum))
     return tuple(caveats)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._batched import apply
-from .._equilibration.stress import EnrichedStress, Pair, mismatches, rule_degree
-from .._parallel import total
+from .. import _tolerances as tolerances
+from .._equilibration.local_problems.stress import EnrichedStress, Pair, mismatches, rule_degree
+from .._tools.batched import apply
+from .._tools.parallel import total
 
 _FINER = (2, 4, 8, 12)  # degrees to add to the rule when the integrand is not a polynomial
-_SETTLED, _VISIBLE = 1e-7, 1e-4  # relative changes from one such rule to the next
 
 
 @dataclass(frozen=True)
@@ -33,18 +33,18 @@ class ConstitutiveErrors:
 
 def constitutive_errors(pairs: Sequence[Pair]) -> ConstitutiveErrors:
     """Collective."""
-    loadings = [stress.forces.loading for stress, _ in pairs]
-    structure = loadings[0].structure
+    load_cases = [stress.forces.load_case for stress, _ in pairs]
+    model = load_cases[0].model
     products = _products(pairs, 0)
     caveats: tuple[str, ...] = ()
-    if structure.cells.affine and not (
-        structure.law.is_cellwise_constant and all(x.s0.is_polynomial for x in loadings)
+    if model.cells.affine and not (
+        model.law.is_cellwise_constant and all(x.s0.is_polynomial for x in load_cases)
     ):
         products, caveats = _settle(pairs, products)
     spring = np.zeros(products.shape)
-    if structure.has_springs:
+    if model.has_springs:
         stretches = [stress.u - u for stress, u in pairs]
-        spring[:] = [[structure.spring_energy(u, v) for u in stretches] for v in stretches]
+        spring[:] = [[model.spring_energy(u, v) for u in stretches] for v in stretches]
     oscillation = np.array([stress.oscillation for stress, _ in pairs])
     return ConstitutiveErrors(products, spring, oscillation, caveats)
 
@@ -74,8 +74,8 @@ def _integrate(pairs: Sequence[Pair], extra: int, zone: np.ndarray | None) -> np
 
 def _settle(pairs: Sequence[Pair], products: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     """Refine the rule until the integrals no longer change. Collective."""
-    comm = pairs[0][0].forces.loading.structure.cells.comm
-    floors = [(1e-11 * stress.forces.magnitude) ** 2 for stress, _ in pairs]
+    comm = pairs[0][0].forces.load_case.model.cells.comm
+    floors = [(tolerances.FORCE_ROUNDING * stress.forces.magnitude) ** 2 for stress, _ in pairs]
     for extra in _FINER:
         coarse, products = products, _products(pairs, extra)
         change = max(
@@ -83,9 +83,9 @@ def _settle(pairs: Sequence[Pair], products: np.ndarray) -> tuple[np.ndarray, tu
             / (total(comm, products[i, i]) + floor or 1)
             for i, floor in enumerate(floors)
         )
-        if change <= _SETTLED:
+        if change <= tolerances.ERROR_INTEGRAL_SETTLED:
             break
-    if change <= _VISIBLE:
+    if change <= tolerances.ERROR_INTEGRAL_UNRESOLVED:
         return products, ()
     return products, (
         "The material law or the prestress varies too sharply inside the cells for quadrature, or "

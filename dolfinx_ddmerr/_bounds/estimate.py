@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from dolfinx import fem
 
-from .._model.cells import Cells
+from .._mesh.cells import Cells
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import fem
 
+from .. import _tolerances as tolerances
 from .._equilibration.recovery import Recovery
-from .._parallel import total
+from .._tools.parallel import total
 from .caveats import data_caveats, too_sharp
 from .constitutive import constitutive_errors
 from .estimate import cell_map
-
-_ROUNDING = 1e-14  # of the sum of the sizes of the terms in a sum
-_VISIBLE = 1e-2  # the share of the width from which an error of quadrature matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +49,9 @@ def bound_quantity(
 
     `u` and `z` are the continuous cell fields of the solution and of the adjoint solution.
     """
-    L, Q = primal.stress.forces.loading, adjoint.stress.forces.loading
-    structure = L.structure
-    cells, comm = structure.cells, structure.cells.comm
+    L, Q = primal.stress.forces.load_case, adjoint.stress.forces.load_case
+    model = L.model
+    cells, comm = model.cells, model.cells.comm
     errors = constitutive_errors([(primal.stress, u), (adjoint.stress, z)])
     bounds = [total(comm, errors.squares(*unit)) ** 0.5 for unit in np.eye(2)]
     above = below = np.zeros(cells.count)
@@ -62,18 +60,20 @@ def bound_quantity(
         above, below = errors.squares(scale, 1 / scale) / 4, errors.squares(scale, -1 / scale) / 4
     caveats = primal.caveats + adjoint.caveats + errors.caveats
     for recovery, field_, bound in zip((primal, adjoint), (u, z), bounds, strict=True):
-        size = total(comm, structure.energy(field_)) ** 0.5
-        caveats += data_caveats(recovery.stress.forces.loading, bound, size)
+        size = total(comm, model.energy(field_)) ** 0.5
+        caveats += data_caveats(recovery.stress.forces.load_case, bound, size)
 
     # Errors of quadrature enter these three at first order, and not beside the bounds.
-    terms = Q.work(u), L.work(z), -structure.product(u, z)
-    data = (Q.f, Q.s0, Q.g), (L.f, L.s0, L.g), (structure.law.H, structure.c, structure.k)
+    terms = Q.work(u), L.work(z), -model.product(u, z)
+    data = (Q.f, Q.s0, Q.g), (L.f, L.s0, L.g), (model.law.H, model.c, model.k)
     width, slack = total(comm, above + below), 0.0
     for term, own in zip(terms, data, strict=True):
         size = total(comm, np.abs(term))
-        slack += size * (_ROUNDING + sum(datum.uncertainty for datum in own))
+        slack += size * (tolerances.SUM_ROUNDING + sum(datum.uncertainty for datum in own))
         caveats += tuple(
-            too_sharp(x) for x in own if size and x.is_unresolved(_VISIBLE * width / size)
+            too_sharp(x)
+            for x in own
+            if size and x.is_unresolved(tolerances.VISIBLE_IN_WIDTH * width / size)
         )
     centre = total(comm, sum(terms))
     return QuantityBound(

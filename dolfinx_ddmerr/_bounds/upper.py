@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._equilibration.recovery import Recovery
-from .._parallel import total
+from .._tools.parallel import total
 from .caveats import data_caveats
 from .constitutive import constitutive_errors
 from .estimate import ErrorEstimate, Estimator, cell_map
 from .lower import lower_bound
-
-_ROUNDING = 1e-14  # of `Forces.magnitude`: a residual this small proves no error
 
 
 @dataclass(frozen=True)
@@ -27,8 +26,8 @@ class Approximation:
 
 def bound_energy(field: Approximation, recovery: Recovery, estimator: Estimator) -> ErrorEstimate:
     """Collective."""
-    stress, loading = recovery.stress, recovery.stress.forces.loading
-    structure, cells = loading.structure, loading.structure.cells
+    stress, load_case = recovery.stress, recovery.stress.forces.load_case
+    model, cells = load_case.model, load_case.model.cells
 
     def norm(squares: np.ndarray) -> float:
         return total(cells.comm, squares) ** 0.5
@@ -40,11 +39,13 @@ def bound_energy(field: Approximation, recovery: Recovery, estimator: Estimator)
     errors = constitutive_errors([(stress, field.u), (stress, field.u_N)])
     squares = widened(errors.squares(1, 0) + field.off_supports)
     discretization = widened(errors.squares(0, 1))
-    upper, size = norm(squares), norm(structure.energy(field.u))
+    upper, size = norm(squares), norm(model.energy(field.u))
     u, lower = cells.function(field.u, "u"), None
     if estimator.lower_bound:
-        lower = max(lower_bound(loading, u) - _ROUNDING * stress.forces.magnitude, 0.0)
-    caveats = recovery.caveats + errors.caveats + data_caveats(loading, upper, size)
+        lower = max(
+            lower_bound(load_case, u) - tolerances.SUM_ROUNDING * stress.forces.magnitude, 0.0
+        )
+    caveats = recovery.caveats + errors.caveats + data_caveats(load_case, upper, size)
     shares = field.algebraic_squares / (total(cells.comm, field.algebraic_squares) or 1)
     return ErrorEstimate(
         upper_bound=upper,

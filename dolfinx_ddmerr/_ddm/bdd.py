@@ -9,10 +9,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from .._model.structure import Structure
-from .._parallel import total
+from .._forms.stiffness_model import StiffnessModel
+from .._tools.parallel import total
 from .coarse import CoarseSolver
-from .local import Subdomains
+from .local import SubdomainStiffness
 from .method import Iterate, Problem
 from .modes import find_modes
 from .neumann import NeumannSolver
@@ -25,10 +25,10 @@ _TOGETHER = 12  # right-hand sides that share one pass over the matrices
 class Bdd:
     """A `Method` whose field is u_D."""
 
-    def __init__(self, structure: Structure, subdomains: Subdomains):
+    def __init__(self, model: StiffnessModel, subdomains: SubdomainStiffness):
         """Collective."""
         self._subdomains, self._interface = subdomains, subdomains.interface
-        self._modes = modes = find_modes(structure, subdomains, "bdd")
+        self._modes = modes = find_modes(model, subdomains, "bdd")
         self.neumann = NeumannSolver(subdomains, modes)
 
         interface, comm = self._interface, self._interface.comm
@@ -77,7 +77,7 @@ class Bdd:
 
 
 def _schur_products(
-    subdomains: Subdomains, Z: sparse.csr_array
+    subdomains: SubdomainStiffness, Z: sparse.csr_array
 ) -> tuple[sparse.csr_array, sparse.coo_array]:
     """S Z, and this rank's part of Z^T S Z.
 

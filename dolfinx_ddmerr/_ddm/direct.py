@@ -9,9 +9,9 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from .._errors import refuse_if
-from .._parallel import global_indices, total
-from .local import Subdomains
+from .._tools.errors import refuse_if
+from .._tools.parallel import global_indices, total
+from .local import SubdomainStiffness
 from .method import Iterate, Problem
 from .petsc import Factorisation, summed
 
@@ -19,7 +19,7 @@ from .petsc import Factorisation, summed
 class Direct:
     """A `Method` whose first field is the solution."""
 
-    def __init__(self, subdomains: Subdomains):
+    def __init__(self, subdomains: SubdomainStiffness):
         """Collective."""
         self._subdomains, interface, tearing = subdomains, subdomains.interface, subdomains.tearing
         cells, self._cells = tearing.cells, tearing.cells

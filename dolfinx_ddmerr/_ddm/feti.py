@@ -13,11 +13,11 @@ after its reactions, and a residual has zeros there.
 import numpy as np
 from scipy import sparse
 
-from .._errors import refuse_if
-from .._model.structure import Structure
-from .._parallel import total
+from .._forms.stiffness_model import StiffnessModel
+from .._tools.errors import refuse_if
+from .._tools.parallel import total
 from .coarse import CoarseSolver
-from .local import Subdomains
+from .local import SubdomainStiffness
 from .method import Iterate, Problem
 from .modes import find_modes
 from .neumann import NeumannSolver
@@ -33,10 +33,10 @@ _TOO_SOFT = (
 class Feti:
     """A `Method` whose field is u_N, up to the rigid motions of the floating subdomains."""
 
-    def __init__(self, structure: Structure, subdomains: Subdomains, name: str):
+    def __init__(self, model: StiffnessModel, subdomains: SubdomainStiffness, name: str):
         """`name` is "feti", or "tfeti", in which multipliers impose all supports. Collective."""
         self._subdomains, self._interface, self._name = subdomains, subdomains.interface, name
-        self._modes = modes = find_modes(structure, subdomains, name)
+        self._modes = modes = find_modes(model, subdomains, name)
         self.neumann = NeumannSolver(subdomains, modes)
 
         self._floating = ~np.isin(np.arange(modes.count), modes.sprung)
@@ -52,7 +52,7 @@ class Feti:
         springs = sparse.csr_array(entries, (modes.count, modes.total))
         rows = sparse.csr_array(self._weighted @ jumps + springs)
         scale = modes.trace.power(2).T @ D + springs.sum(axis=1)
-        comm, has_springs = self._interface.comm, structure.has_springs
+        comm, has_springs = self._interface.comm, model.has_springs
         refuse_if(comm, has_springs and not scale.all(), _TOO_SOFT)
         matrix = distributed(comm, rows, modes.count)
         self._coarse = CoarseSolver(matrix, scale, 0.0, subdomains.options)

@@ -7,7 +7,7 @@ are such vectors, so the matrices A and B of the paper reduce to one operation: 
 import numpy as np
 from scipy import sparse
 
-from .._parallel import Sharing, global_indices
+from .._tools.parallel import Sharing, global_indices
 from .petsc import distributed, local_rows
 from .tearing import Tearing
 

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._parallel import total
+from .._tools.parallel import total
 from .method import Iterate, Method, Problem
 from .petsc import Options, destroy_with
 

@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from .._batched import group
-from .._jit import kernel
+from .._tools.batched import group
+from .._tools.jit import kernel
 from .interface import Interface
 from .petsc import Factorisation, Options
 from .tearing import Tearing
@@ -20,7 +20,7 @@ from .tearing import Tearing
 _BATCH = 8000  # dofs
 
 
-class Subdomains:
+class SubdomainStiffness:
     """K: one block-diagonal matrix for all the subdomains of this rank."""
 
     def __init__(self, tearing: Tearing, a: ufl.Form, fixed: np.ndarray, options: Options):
@@ -104,7 +104,7 @@ class LocalSolver:
     the square of its size, and a small factor stays in cache between its two triangular solves.
     """
 
-    def __init__(self, subdomains: Subdomains, held: np.ndarray, name: str):
+    def __init__(self, subdomains: SubdomainStiffness, held: np.ndarray, name: str):
         K, m, tearing = subdomains.K, subdomains.K.blocksize[0], subdomains.tearing
         scale = subdomains.diagonal**-0.5  # PETSc's test for a zero pivot has units
         scale[held] = 0

@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg, sparse
 
-from .._model.motions import Groups, null_space, pivots
-from .._model.structure import Structure
-from .._parallel import offset
-from .local import Subdomains
+from .._forms.motions import Groups, null_space, pivots
+from .._forms.stiffness_model import StiffnessModel
+from .._tools.parallel import offset
+from .local import SubdomainStiffness
 
 _FIRMLY_HELD = 0.15  # the least share of the interface's stiffness, in any motion, on supports
 # The energy of a rigid motion in the springs, over its energy in the diagonal of K:
@@ -42,23 +42,23 @@ class Modes:
         return sparse.csr_array(entries, (self.trace.shape[0], self.total))
 
 
-def find_modes(structure: Structure, subdomains: Subdomains, method: str) -> Modes:
+def find_modes(model: StiffnessModel, subdomains: SubdomainStiffness, method: str) -> Modes:
     """Collective.
 
     A subdomain that a few supported nodes hold is nearly floating, and would stall the iterations
     if it were left out of the coarse space. In BDD it brings all its rigid motions. In FETI it is
     set afloat, and multipliers impose its supports, as they do everywhere in Total FETI.
     """
-    tearing, interface, cells = subdomains.tearing, subdomains.interface, structure.cells
-    count, size, m = tearing.partition.count, structure.kinematics.motions, cells.components
-    groups = Groups(cells, structure.kinematics, tearing.partition.labels, count, MPI.COMM_SELF)
+    tearing, interface, cells = subdomains.tearing, subdomains.interface, model.cells
+    count, size, m = tearing.partition.count, model.kinematics.motions, cells.components
+    groups = Groups(cells, model.kinematics, tearing.partition.labels, count, MPI.COMM_SELF)
     labels = np.arange(count).repeat(np.diff(tearing.starts))
     rigid = groups.motions(cells.points.take(tearing.parent, axis=1), labels).T.reshape(-1, size)
-    forces = subdomains.K @ rigid if structure.has_springs else None
+    forces = subdomains.K @ rigid if model.has_springs else None
     kept = interface.supported & (method != "tfeti")
 
     used, energies = np.zeros((count, size), bool), np.zeros((count, size))
-    soft, pins = np.zeros((len(rigid), size * structure.has_springs)), []
+    soft, pins = np.zeros((len(rigid), size * model.has_springs)), []
     for s in range(count):
         own, dofs = slice(*interface.starts[s : s + 2]), slice(*m * tearing.starts[s : s + 2])
         trace, weights = rigid[interface.dofs[own]], np.sqrt(interface.stiffness[own])[:, None]

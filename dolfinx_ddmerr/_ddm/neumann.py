@@ -8,12 +8,12 @@ are the coarse problem's business.
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from .local import LocalSolver, Subdomains
+from .local import LocalSolver, SubdomainStiffness
 from .modes import Modes
 
 
 class NeumannSolver:
-    def __init__(self, subdomains: Subdomains, modes: Modes):
+    def __init__(self, subdomains: SubdomainStiffness, modes: Modes):
         self.pinned = LocalSolver(subdomains, modes.held, "neumann")
         self._stiffness = None
         if modes.soft.any():

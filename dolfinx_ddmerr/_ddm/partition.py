@@ -6,12 +6,12 @@ from numbers import Integral
 import numpy as np
 from dolfinx import mesh
 
-from .. import _dolfinx
-from .._batched import chunks
-from .._errors import together
-from .._model.cells import Cells
-from .._model.facets import Facets
-from .._parallel import offset
+from .._mesh.cells import Cells
+from .._mesh.facets import Facets
+from .._tools import compatibility
+from .._tools.batched import chunks
+from .._tools.errors import together
+from .._tools.parallel import offset
 
 type Request = int | mesh.MeshTags | None
 
@@ -50,7 +50,7 @@ def partition(cells: Cells, facets: Facets, request: Request) -> Partition:
 
 
 def _from_tags(cells: Cells, tags: mesh.MeshTags) -> np.ndarray:
-    if not _dolfinx.tags_belong_to(tags, cells.mesh):
+    if not compatibility.tags_belong_to(tags, cells.mesh):
         raise ValueError("`subdomains` are tags of another mesh than that of the forms.")
     if tags.dim != cells.dim:
         raise ValueError(

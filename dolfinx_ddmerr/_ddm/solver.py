@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from .._model.loading import Loading
-from .._model.structure import Structure
-from .._parallel import total
+from .._forms.load_case import LoadCase
+from .._forms.stiffness_model import StiffnessModel
+from .._tools.parallel import total
 from .bdd import Bdd
 from .direct import Direct
 from .feti import Feti
 from .krylov import Krylov, Stop
-from .local import Subdomains
+from .local import SubdomainStiffness
 from .method import Iterate, Method, Problem
 from .petsc import Options
 from .tearing import Tearing
@@ -25,23 +25,23 @@ class Solver:
     """Solves K u = f for any number of right-hand sides. All methods are collective."""
 
     def __init__(
-        self, structure: Structure, a: ufl.Form, tearing: Tearing, name: str, options: Options
+        self, model: StiffnessModel, a: ufl.Form, tearing: Tearing, name: str, options: Options
     ):
         """`a` is the structure's form, with any quadrature."""
-        self.structure, self.tearing, self._a, self._name = structure, tearing, a, name
+        self.model, self.tearing, self._a, self._name = model, tearing, a, name
         self._options = options
-        self.subdomains = Subdomains(tearing, a, structure.fixed, options)
+        self.subdomains = SubdomainStiffness(tearing, a, model.fixed, options)
         self._interface = self.subdomains.interface
 
     @cached_property
     def method(self) -> Method:
         """Nothing is factorised until this is asked for."""
         method = (
-            Bdd(self.structure, self.subdomains)
+            Bdd(self.model, self.subdomains)
             if self._name == "bdd"
-            else Feti(self.structure, self.subdomains, self._name)
+            else Feti(self.model, self.subdomains, self._name)
         )
-        if self.structure.domain.may_underintegrate(self._a) and not all(
+        if self.model.discretization.may_underintegrate(self._a) and not all(
             self._interface.comm.allgather(method.neumann.pinned.is_regular(self.subdomains.K))
         ):
             return Direct(self.subdomains)
@@ -49,10 +49,10 @@ class Solver:
         return method
 
     def with_form(self, a: ufl.Form) -> "Solver":
-        return Solver(self.structure, a, self.tearing, "tfeti", self._options)
+        return Solver(self.model, a, self.tearing, "tfeti", self._options)
 
-    def problem(self, loading: Loading) -> Problem:
-        return Problem(self.tearing.load(loading.form), self._on_supports(loading.values))
+    def problem(self, load_case: LoadCase) -> Problem:
+        return Problem(self.tearing.load(load_case.form), self._on_supports(load_case.values))
 
     def problem_of(self, forces: np.ndarray) -> Problem:
         """For a node field of forces, with the supports at zero."""
@@ -60,10 +60,10 @@ class Solver:
         load[self._interface.dofs] *= self._interface.weights
         return Problem(load, np.zeros(len(self._interface.dofs)))
 
-    def residual(self, loading: Loading, u: np.ndarray) -> np.ndarray:
+    def residual(self, load_case: LoadCase, u: np.ndarray) -> np.ndarray:
         """f - K u, from node field to node field."""
         internal = self.subdomains.K @ self.tearing.copies(u)
-        return self.tearing.assemble(self.tearing.load(loading.form) - internal)
+        return self.tearing.assemble(self.tearing.load(load_case.form) - internal)
 
     def solve(self, problem: Problem, stop: Stop, krylov: Krylov | None = None) -> Iterate:
         krylov = krylov or Krylov(self._interface.comm, MAX_IT)

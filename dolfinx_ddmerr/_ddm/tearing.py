@@ -9,31 +9,35 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from .. import _dolfinx
-from .._batched import group, sum_by
-from .._jit import kernel
-from .._model import forms
-from .._model.structure import Domain
+from .._forms import forms
+from .._mesh.discretization import Discretization
+from .._tools import compatibility
+from .._tools.batched import group, sum_by
+from .._tools.jit import kernel
 from .partition import Partition
 
 
 class Tearing:
     """The subdomains of this rank."""
 
-    def __init__(self, domain: Domain, partition: Partition):
+    def __init__(self, discretization: Discretization, partition: Partition):
         """Collective."""
-        self.domain, self.cells, self.partition = domain, domain.cells, partition
-        cells = domain.cells
+        self.discretization, self.cells, self.partition = (
+            discretization,
+            discretization.cells,
+            partition,
+        )
+        cells = discretization.cells
         # (nodes of a cell, cells); the node of V behind each torn node; each subdomain's first
         self.nodes, self.parent, self.starts = _tear(
             *group(partition.labels, partition.count), cells.nodes, cells.node_count
         )
         self.size = len(self.parent) * cells.components
-        self._space = _dolfinx.torn_space(cells.V, self.nodes.T, len(self.parent))
+        self._space = compatibility.torn_space(cells.V, self.nodes.T, len(self.parent))
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """The user's form, with its test and trial functions torn. Collective."""
-        return self.domain.compile(forms.on_space(form, self._space))
+        return self.discretization.compile(forms.on_space(form, self._space))
 
     def load(self, L: ufl.Form) -> np.ndarray:
         """The torn vector of a linear form. Collective."""

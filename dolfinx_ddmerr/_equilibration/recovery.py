@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._batched import chunks
-from .._parallel import total
-from .forces import Forces
-from .lifting import lifting_for
-from .loads import integrate_loads
-from .refined import RefinedStress
-from .sharpening import sharpen
-from .stress import EnrichedStress, LiftedStress
-from .tractions import Equilibrator, Tractions
+from .. import _tolerances as tolerances
+from .._tools.batched import chunks
+from .._tools.parallel import total
+from .eet.tractions import Equilibrator, Tractions
+from .local_problems.lifting import lifting_for
+from .local_problems.refined import RefinedStress
+from .local_problems.stress import EnrichedStress, LiftedStress
+from .nodal_forces import NodalForces
+from .projected_loads import integrate_loads
+from .search.sharpening import sharpen
 
-ROUNDING = 1e-11  # forces below this share of `Forces.magnitude` are accumulated rounding errors
 _NEGLIGIBLE = 0.005  # oscillation below this share of the error is not worth a finer projection
 
 _REFINED = (
@@ -44,32 +44,34 @@ class Recovery:
 
 def recover(
     equilibrator: Equilibrator,
-    forces: Forces,
+    forces: NodalForces,
     start: Tractions | None,
     sharpened: bool,
     refined: bool,
 ) -> Recovery:
     """`start` has balanced tractions, if better ones than the technique's are known. Collective."""
-    structure = forces.loading.structure
-    if oscillation := total(structure.cells.comm, forces.loads.oscillation**2) ** 0.5:
+    model = forces.load_case.model
+    if oscillation := total(model.cells.comm, forces.loads.oscillation**2) ** 0.5:
         guess = equilibrator.roughness(forces.flux, forces.flux_degree, forces.loads.surface)
         if oscillation > _NEGLIGIBLE * guess:
-            forces = replace(forces, loads=integrate_loads(forces.loading, forces.u, finer=True))
+            forces = replace(forces, loads=integrate_loads(forces.load_case, forces.u, finer=True))
     tractions, left_size = (start, 0.0) if start else equilibrator.tractions(forces)
     lifting = lifting_for(
-        structure.cells.shape, structure.kinematics, forces.loads.degree, forces.flux_degree
+        model.cells.element, model.kinematics, forces.loads.degree, forces.flux_degree
     )
-    bubbles = np.zeros((lifting.bubbles, structure.cells.count))
+    bubbles = np.zeros((lifting.bubbles, model.cells.count))
     stress = LiftedStress(forces, lifting, tractions, bubbles)
     if sharpened:
         stress = sharpen(stress, 1e-15 * forces.magnitude, not refined)
     if refined:
         stress = RefinedStress(forces, lifting, stress.tractions, stress.bubbles)
 
-    caveats = structure.caveats + ((_REFINED,) if refined else ())
+    caveats = model.caveats + ((_REFINED,) if refined else ())
     # On a free body, our own pins take what quadrature leaves of the balance of the loads.
-    softest = min(structure.cells.comm.allgather(structure.cell_stiffness.min(initial=np.inf)))
-    allowed = ROUNDING + 10 * forces.loading.imbalance[0] / softest**0.5 / (forces.magnitude or 1)
+    softest = min(model.cells.comm.allgather(model.cell_stiffness.min(initial=np.inf)))
+    allowed = tolerances.FORCE_ROUNDING + 10 * forces.load_case.imbalance[0] / softest**0.5 / (
+        forces.magnitude or 1
+    )
     worst = np.max([left_size, forces.size_of(_imbalance(stress))])
     if worst <= allowed:
         return Recovery(stress, 0.0, caveats)
@@ -80,15 +82,15 @@ def recover(
 
 def _imbalance(stress: LiftedStress) -> np.ndarray:
     """The resultant of the tractions and the load on each cell: (motions, cells)."""
-    structure = stress.forces.loading.structure
-    cells, kinematics = structure.cells, structure.kinematics
+    model = stress.forces.load_case.model
+    cells, kinematics = model.cells, model.kinematics
     forces = stress.forces.loads.body.copy()
-    parts = list(chunks(cells.count, cells.components * cells.shape.side_incidence.shape[1]))
+    parts = list(chunks(cells.count, cells.components * cells.element.side_incidence.shape[1]))
     for some in parts:
-        forces[..., some] += cells.shape.side_incidence @ stress.tractions.on(some)
+        forces[..., some] += cells.element.side_incidence @ stress.tractions.on(some)
     if isinstance(stress, EnrichedStress):
-        finer = stress.finer.shape
-        coarsening = cells.shape.values(finer.element.points).T @ finer.side_incidence
+        finer = stress.finer.element
+        coarsening = cells.element.values(finer.basix_element.points).T @ finer.side_incidence
         forces[..., stress.zone] += coarsening @ stress.more_tractions
     result = np.empty((kinematics.motions, cells.count))
     result[: cells.components] = forces.sum(axis=1)

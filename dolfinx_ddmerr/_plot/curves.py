@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from .._certification.state import Record
 from .._problem import LinearProblem
-from .._state import Record
 
 if TYPE_CHECKING:
     import matplotlib.axes

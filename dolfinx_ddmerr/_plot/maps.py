@@ -8,8 +8,8 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from .._bounds.estimate import ErrorEstimate
 from .._bounds.quantity import QuantityBound
-from .._errors import together
 from .._problem import LinearProblem
+from .._tools.errors import together
 from . import scene
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import dolfinx.plot
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._parallel import global_indices
+from .._tools.parallel import global_indices
 
 if TYPE_CHECKING:
     import pyvista

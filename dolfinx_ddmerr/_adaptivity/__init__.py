@@ -1,0 +1,1 @@
+"""What is done with an estimate: marking, refinement and the adaptive loop."""

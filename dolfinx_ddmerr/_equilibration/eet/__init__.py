@@ -1,0 +1,1 @@
+"""The element equilibration technique (EET): tractions that balance the cells (theory, 3)."""

@@ -1,0 +1,198 @@
+"""A basis of the tractions on each facet: the rigid resultants, then the self-balanced modes.
+
+It is one table on the regular reference facet, carried to each facet by its tangents and normal.
+An affine map keeps a mode self-balanced, and maps wrenches linearly. So a facet stores only its
+axes, and its functions are applied without being formed.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy import linalg
+
+from ..._forms.kinematics import Kinematics
+from ..._mesh.cells import Selection
+from ..._mesh.element import ReferenceElement
+from ..._tools.batched import apply, chunks, cofactors, product, transposed
+from ..eet.skeleton import Skeleton
+from ..local_problems.lifting import facet_mass
+
+_FLAT = 1e-7  # a singular value below this is the rounding of the coordinates
+_SIGNS = (-1.0) ** np.indices((3, 3, 1)).sum(axis=0)
+
+
+class FacetBasis:
+    """Function k < motions has the k-th unit wrench about the facet's centre as its resultant.
+
+    On *special* facets the functions are combinations of these plain ones. Such a facet is either
+    not affine, or its traction is given in some components. Its functions leave those alone, and so
+    carry only the wrenches that do no work in its `slack` motions.
+    """
+
+    def __init__(self, skeleton: Skeleton):
+        """Collective."""
+        self._skeleton, self._kinematics = skeleton, skeleton.model.kinematics
+        m, dim, count = self._kinematics.components, skeleton.element.dim, skeleton.facets.count
+        self._uniform, self._table, self._fit = _reference(skeleton.element, self._kinematics)
+        self.size = m * skeleton.width
+        self.modes = self.size - self._kinematics.motions
+        self.centres = np.empty((dim, count))
+        self._axes = np.empty((dim, dim, count))  # as rows
+        self._determinant = np.empty(count)
+        for some in chunks(count, m * skeleton.width):
+            self._measure(some)
+
+        rim, free = skeleton.restricted()
+        self.closed = rim[~free.any(axis=0)]  # the facets on which all is given
+        self.special, self._combinations, self.slack = self._special(rim, free)
+
+    def analyse(self, field: np.ndarray, out: np.ndarray) -> None:
+        """Set (functions, facets) to the work of a facet field with each function."""
+        m, motions = self._kinematics.components, self._kinematics.motions
+        field = field.reshape(m, self._skeleton.width, out.shape[1])
+        table = self._table.reshape(-1, self.size)
+        for some in chunks(out.shape[1], self.size):
+            values = field[..., some]
+            np.matmul(self._uniform, values, out=out[:m, some])
+            if self._kinematics.elastic:
+                values = product(self._axes[..., some], values)
+            np.matmul(table, values.reshape(self.size, -1), out=out[m:, some])
+            if self._kinematics.elastic:
+                out[m:motions, some] = apply(self._turning(some), out[m:motions, some])
+        out[:, self.special] = apply(self._combinations, out[:, self.special])
+
+    def synthesise(self, amplitudes: np.ndarray) -> None:
+        """The transpose of `analyse`, in place: the array then holds a facet field."""
+        m, motions = self._kinematics.components, self._kinematics.motions
+        out = amplitudes.reshape(m, self._skeleton.width, amplitudes.shape[1])
+        table = self._table.reshape(-1, self.size)
+        amplitudes[:, self.special] = apply(
+            transposed(self._combinations), amplitudes[:, self.special]
+        )
+        for some in chunks(out.shape[2], self.size):
+            own = amplitudes[:, some]
+            if self._kinematics.elastic:
+                own[m:motions] = apply(transposed(self._turning(some)), own[m:motions])
+            values = (table.T @ own[m:]).reshape(*out.shape[:2], -1)
+            if self._kinematics.elastic:
+                values = product(transposed(self._axes[..., some]), values)
+            np.add(values, self._uniform[:, None] * own[:m, None], out=out[..., some])
+
+    def plain_modes(self, facets: np.ndarray, slots: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        """(modes, components * nodes, facets).
+
+        Args:
+            facets: Which.
+            slots: (nodes, facets), the order in which the nodes are wanted.
+            pull: (components, components, facets), to apply to the forces in elasticity.
+        """
+        return self._mapped(self._table[-self.modes :].take(slots, axis=2), facets, pull)
+
+    def from_plain(self, blocks: np.ndarray) -> np.ndarray:
+        """Restate the energies (modes, modes, facets) of plain modes for true ones, in place."""
+        C = self._combinations[-self.modes :, -self.modes :]
+        blocks[..., self.special] = product(product(C, blocks[..., self.special]), transposed(C))
+        return blocks
+
+    def _plain(self, facets: np.ndarray) -> np.ndarray:
+        """The functions, formed: (functions, components * nodes, facets)."""
+        m, turns = self._kinematics.components, len(self._kinematics.rotations)
+        table = self._table[..., None].repeat(len(facets), axis=3)
+        functions = self._mapped(table, facets, np.eye(m)[..., None])
+        if turns:
+            functions[:turns] = product(self._turning(facets), functions[:turns])
+        forces = np.kron(np.eye(m), self._uniform)[..., None].repeat(len(facets), axis=2)
+        return np.concatenate([forces, functions])
+
+    def _mapped(self, table: np.ndarray, facets: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        mapped = table
+        if self._kinematics.elastic:
+            axes = product(pull, transposed(self._axes.take(facets, axis=2)))
+            mapped = np.empty(table.shape)
+            product(axes[:, :, None], transposed(table), transposed(mapped))
+        return mapped.reshape(len(table), self.size, len(facets))
+
+    def _turning(self, facets: Selection) -> np.ndarray:
+        """`Kinematics.on_moments` of the inverse of the axes, by Jacobi's complementary minors."""
+        if len(self._axes) == 2:
+            return 1 / self._determinant[None, None, facets]
+        return transposed(self._axes[::-1, ::-1, facets]) * (_SIGNS / self._determinant[facets])
+
+    def _measure(self, facets: slice) -> None:
+        x = self._skeleton.points(facets)
+        axes = (self._fit @ (x - x[:, :1])).swapaxes(0, 1)  # the last one is the centre, so far
+        self.centres[:, facets] = x[:, 0] + axes[-1]
+        normal = cofactors(axes)[0][-1]
+        # Facets that only ghost cells have are all zeros, and get no moves.
+        length = np.sqrt((normal**2).sum(axis=0)) ** ((len(axes) - 2) / (len(axes) - 1))
+        axes[-1] = normal / np.where(length > 0, length, 1)
+        determinant = (axes[-1] * normal).sum(axis=0)
+        self._axes[..., facets] = axes
+        self._determinant[facets] = np.where(determinant, determinant, 1)
+
+    def _special(self, rim: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The facets, their functions in the plain ones, and their slack motions as columns."""
+        skeleton, kinematics = self._skeleton, self._kinematics
+        everywhere = np.ones((len(free), skeleton.facets.count), bool)
+        everywhere[:, rim] = free
+        plain = everywhere.all(axis=0) & (skeleton.model.cells.affine or not kinematics.elastic)
+        special = np.flatnonzero(everywhere.any(axis=0) & ~plain & self._axes.any(axis=(0, 1)))
+        functions = self._plain(special).T  # the batch comes first, for LAPACK
+        x = skeleton.points(special) - self.centres[:, None, special]
+        sizes = np.abs(x).max(axis=(0, 1))
+        scale = np.ones((len(special), 1, self.size))
+        scale[..., kinematics.components : kinematics.motions] = sizes[:, None, None]
+        scale[..., kinematics.motions :] = 1 / sizes[:, None, None] if kinematics.elastic else 1
+        rigid = kinematics.rigid_motions(x / sizes).reshape(
+            kinematics.motions, self.size, len(special)
+        )
+        given = ~everywhere[:, special].repeat(skeleton.width, axis=0).T
+        combinations, slack = _combinations(functions * scale, rigid.T, given)
+        combinations *= scale.swapaxes(1, 2) / scale
+        slack /= scale.swapaxes(1, 2)[:, : kinematics.motions]
+        return special, np.ascontiguousarray(combinations.T), slack.transpose(1, 2, 0)
+
+
+def carriers(element: ReferenceElement, kinematics: Kinematics, x: np.ndarray) -> np.ndarray:
+    """(motions, components * nodes): the tractions of least L2 norm that have unit wrenches.
+
+    `x` is (nodes of a facet, dim), and the wrenches are taken about its origin.
+    """
+    rigid = kinematics.rigid_motions(x.T)
+    weighted = (rigid @ facet_mass(element)).reshape(len(rigid), -1)
+    return np.linalg.solve(rigid.reshape(weighted.shape) @ weighted.T, weighted)
+
+
+@cache
+def _reference(element: ReferenceElement, kinematics: Kinematics) -> tuple[np.ndarray, ...]:
+    """The nodal shares of a uniform traction, which needs no axes; the table of the other functions
+    (functions, components, nodes); and what fits tangents and a centre to the nodes."""
+    x = element.facet.basix_element.points @ element.facet.frame.T
+    x = np.pad(x - x.mean(axis=0), ((0, 0), (0, 1)))
+    modes = linalg.null_space(kinematics.rigid_motions(x.T).reshape(kinematics.motions, -1)).T
+    table = np.vstack([carriers(element, kinematics, x), modes])
+    fit = np.linalg.pinv(np.c_[x[:, :-1], np.ones(len(x))])
+    table = table.reshape(len(table), kinematics.components, len(x))
+    return table[0, 0], table[kinematics.components :], fit
+
+
+def _combinations(
+    functions: np.ndarray, rigid: np.ndarray, given: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The functions nearest to the plain ones that are zero where given, and have true resultants.
+
+    The batch comes first, functions and motions are columns, and all entries are about 1.
+    """
+    motions, free = rigid.shape[2], ~given[..., None]
+    left, values, right = np.linalg.svd(rigid * free, full_matrices=False)
+    carried = (values > _FLAT * values[:, :1])[:, None]
+    left = left * carried
+    balanced = free * np.eye(functions.shape[1]) - left @ left.swapaxes(1, 2)  # a projector
+    wanted = balanced @ functions
+    wanted[..., :motions] += left / np.where(carried, values[:, None], 1) @ right
+    # Where some modes are lost, a basis of the rest. No other rank has such a facet, and so none
+    # could choose another basis.
+    limited = given.any(axis=1)
+    vectors, sizes, _ = np.linalg.svd(wanted[limited, :, motions:], full_matrices=False)
+    wanted[limited, :, motions:] = vectors * (sizes > 1e-3)[:, None]
+    return np.linalg.solve(functions, wanted), right.swapaxes(1, 2) * ~carried

@@ -1,0 +1,182 @@
+"""Wrenches that circle a ridge: a vertex in 2D, an edge in 3D.
+
+Each cell round the ridge takes the wrench in through one facet and passes it on through another,
+so it stays in balance.
+"""
+
+from functools import cache
+
+import basix
+import numpy as np
+
+from ..._mesh.element import ReferenceElement
+from ..._mesh.facets import Entities
+from ..._tools.batched import chunks, inverse_factor, invert, sum_by
+from ..._tools.jit import kernel
+from ..._tools.parallel import global_indices
+from ..eet.skeleton import Skeleton
+from .facet_basis import FacetBasis
+
+_ALLOWED = 1e-14  # an eigenvalue of the constraints below this is rounding
+
+
+class Ridges(Entities):
+    """The ridges, and the facets that meet at each."""
+
+    def __init__(self, skeleton: Skeleton, basis: FacetBasis):
+        """Collective."""
+        model, cells, facets = skeleton.model, skeleton.model.cells, skeleton.facets
+        super().__init__(cells, cells.dim - 2, skeleton.members)
+        self._comm, self._basis, self._kinematics = cells.comm, basis, model.kinematics
+        ends, of_facet, sense = _topology(cells.element)
+        # The two facets of a cell at each of its ridges.
+        self.between = [tuple(np.nonzero(of_facet == ridge)[0]) for ridge in range(len(ends))]
+        self.middles = cells.element.vertices[ends].mean(axis=1) @ cells.element.frame.T  # in Y
+        self.points = np.zeros((cells.dim, self.count))
+        sides = np.arange(facets.of_cell.size).reshape(facets.of_cell.shape)
+        chosen = np.zeros(facets.count, int)  # one of our sides of each facet
+        chosen[facets.of_cell] = sides
+        target = np.where(chosen.take(facets.of_cell) == sides, facets.of_cell, facets.count)
+        shape = of_facet.shape[1], facets.count + 1  # the last one is a bin for the other sides
+        ridges, signs = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
+        numbers = global_indices(cells.V.dofmap.index_map)
+        for some in chunks(skeleton.count, of_facet.size):
+            whole, own = skeleton.cells(some), self.of_cell[:, some]
+            nodes, facet = cells.nodes[:, whole][ends], target[:, some]
+            self.points[:, own] = cells.points.take(nodes, axis=1).mean(axis=2)
+            forward = np.where(numbers.take(nodes[:, 0]) <= numbers.take(nodes[:, -1]), 1, -1)
+            turn = np.where(
+                skeleton.leading[:, some] == (cells.frame(whole).determinant > 0), 1, -1
+            )
+            for k in range(of_facet.shape[1]):
+                ridges[k, facet] = own[of_facet[:, k]]
+                signs[k, facet] = turn * sense[:, k, None] * forward[of_facet[:, k]]
+        self._ridges, self._signs = ridges[:, :-1].copy(), signs[:, :-1].copy()
+
+    def circulate(self, wrenches: np.ndarray, out: np.ndarray) -> None:
+        """Set the wrench through each facet, about its centre, from those round the ridges."""
+        _circulate(*self._geometry, wrenches, out)
+
+    def collect(self, twists: np.ndarray) -> np.ndarray:
+        """The transpose of `circulate`, summed over the ranks. Collective."""
+        out = np.zeros((len(twists), self.count))
+        _collect(*self._geometry, twists, out)
+        return self.sharing.sum(out)
+
+    def invert(self, blocks: np.ndarray) -> np.ndarray:
+        """Invert each ridge's energy matrix on the wrenches that may circle it. Collective."""
+        basis = self._basis
+        closed = self._sum(basis.closed, np.ones((len(self._ridges), len(basis.closed)))) > 0
+        limited, allowed = self._allowed()
+        reduced = allowed.swapaxes(1, 2) @ blocks[..., limited].T @ allowed
+        invert(blocks)
+        factor = allowed @ inverse_factor(reduced.T).T
+        blocks[..., limited] = (factor @ factor.swapaxes(1, 2)).T
+        blocks[..., closed] = 0
+        return blocks
+
+    @property
+    def _geometry(self) -> tuple[np.ndarray, ...]:
+        return (
+            self._ridges,
+            self._signs,
+            self._basis.centres,
+            self.points,
+            self._kinematics.rotations,
+        )
+
+    def _sum(self, facets: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self.sharing.sum(sum_by(self._ridges[:, facets], values, self.count))
+
+    def _allowed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ridges on partly given facets, and (ridges, motions, motions) of their wrenches."""
+        basis, kinematics = self._basis, self._kinematics
+        partial = basis.slack.any(axis=(0, 1))
+        facets, ridges = basis.special[partial], self._ridges[:, basis.special[partial]]
+        offsets = self.points[:, ridges] - basis.centres[:, None, facets]
+        number = self._sum(facets, np.ones(ridges.shape))
+        length = self._sum(facets, np.linalg.norm(offsets, axis=0))
+        limited = np.flatnonzero(number)
+        if not self._comm.allreduce(len(limited)):
+            return limited, np.zeros((0, kinematics.motions, kinematics.motions))
+        slack = basis.slack[:, :, None, partial].repeat(len(ridges), axis=2)
+        kinematics.shift(slack, offsets)
+        gram = self._sum(facets, np.einsum("ikrf,jkrf->ijrf", slack, slack))[..., limited]
+        scale = np.ones((len(limited), kinematics.motions, 1))
+        scale[:, kinematics.components :] = (length[limited] / number[limited])[:, None, None]
+        values, vectors = np.linalg.eigh(scale * gram.T * scale.swapaxes(1, 2))
+        return limited, scale * vectors * (values <= _ALLOWED * values[:, -1:])[:, None]
+
+
+@cache
+def _topology(element: ReferenceElement) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The vertices of each ridge; each facet's ridges; and whether they run round it forwards."""
+    ends = np.array(basix.topology(element.cell)[element.dim - 2])
+    links = basix.cell.sub_entity_connectivity(element.cell)[element.dim - 1]
+    of_facet = np.array([facet[element.dim - 2] for facet in links])
+    centres = element.vertices[element.facet_vertices].mean(axis=1, keepdims=True)
+    x = element.vertices[ends[of_facet]] - centres[:, :, None]
+    outward = np.broadcast_to(
+        (centres - element.vertices.mean(axis=0))[:, :, None], x[:, :, :1].shape
+    )
+    return ends, of_facet, np.sign(np.linalg.det(np.concatenate([outward, x], axis=2))).astype(int)
+
+
+_ARGUMENTS = "i4[:,::1], i1[:,::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1]"
+
+
+@kernel(_ARGUMENTS)
+def _circulate(
+    ridges: np.ndarray,
+    signs: np.ndarray,
+    centres: np.ndarray,
+    points: np.ndarray,
+    rotations: np.ndarray,
+    wrenches: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    forces = len(wrenches) - len(rotations)
+    for start in range(0, ridges.shape[1], 1024):
+        batch = range(np.uint64(start), np.uint64(min(start + 1024, ridges.shape[1])))
+        for k in range(len(wrenches)):
+            for f in batch:
+                out[k, f] = 0.0
+        for e in range(len(ridges)):
+            for k in range(forces):
+                for f in batch:
+                    out[k, f] += signs[e, f] * wrenches[k, np.uint32(ridges[e, f])]
+            for k in range(forces, len(wrenches)):
+                i, j = np.uint64(rotations[k - forces, 0]), np.uint64(rotations[k - forces, 1])
+                for f in batch:
+                    r = np.uint32(ridges[e, f])
+                    out[k, f] += signs[e, f] * (
+                        wrenches[k, r]
+                        + (points[i, r] - centres[i, f]) * wrenches[j, r]
+                        - (points[j, r] - centres[j, f]) * wrenches[i, r]
+                    )
+
+
+@kernel(_ARGUMENTS)
+def _collect(
+    ridges: np.ndarray,
+    signs: np.ndarray,
+    centres: np.ndarray,
+    points: np.ndarray,
+    rotations: np.ndarray,
+    twists: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    forces = len(twists) - len(rotations)
+    for start in range(0, ridges.shape[1], 1024):
+        batch = range(np.uint64(start), np.uint64(min(start + 1024, ridges.shape[1])))
+        for e in range(len(ridges)):
+            for k in range(forces):
+                for f in batch:
+                    out[k, np.uint32(ridges[e, f])] += signs[e, f] * twists[k, f]
+            for k in range(forces, len(twists)):
+                i, j = np.uint64(rotations[k - forces, 0]), np.uint64(rotations[k - forces, 1])
+                for f in batch:
+                    r, turn = np.uint32(ridges[e, f]), signs[e, f] * twists[k, f]
+                    out[k, r] += turn
+                    out[j, r] += (points[i, r] - centres[i, f]) * turn
+                    out[i, r] -= (points[j, r] - centres[j, f]) * turn

@@ -1,0 +1,1 @@
+"""Reads `(a, L, bcs)` into a `StiffnessModel` and a `LoadCase`, or refuses them."""

@@ -1,0 +1,129 @@
+"""What `L` and the boundary values say: the right-hand side of the problem."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from .. import _tolerances as tolerances
+from .._mesh.cells import Selection
+from .._tools.batched import chunks, product
+from .._tools.errors import UnsupportedProblemError
+from .._tools.parallel import total
+from . import forms
+from .coefficient import Coefficient
+from .distributed_load import DistributedLoad
+from .law import Material, vanishes
+from .stiffness_model import StiffnessModel
+
+
+class LoadCase:
+    """L(v) = int f.v dx + int s0 : grad v dx + int g.v ds on a structure, with boundary values."""
+
+    def __init__(self, model: StiffnessModel, L: ufl.Form, values: np.ndarray, name: str = "L"):
+        """`L` is checked and frozen, and `values` is a node field. Collective."""
+        self.model, self.form, self.values = model, L, values
+        discretization, m, d = model.discretization, model.cells.components, model.cells.dim
+        pieces = forms.pieces(L, 1, discretization.interior, discretization.boundary)
+        self.f = Coefficient(
+            "body force", discretization.interior, (m,), pieces.pop(("cell", (0,)), [])
+        )
+        self.s0 = Coefficient(
+            "prestress", discretization.interior, (m * d,), pieces.pop(("cell", (1,)), [])
+        )
+        self.g = Coefficient(
+            "traction", discretization.boundary, (m,), pieces.pop(("exterior_facet", (0,)), [])
+        )
+        if pieces:
+            raise UnsupportedProblemError(
+                f"`{name}` has a gradient of the test function on the boundary, as Nitsche's "
+                "method or a stress on a surface does. That has no finite energy bound: impose "
+                "supports with fem.dirichletbc, and average a stress over cells, with dx."
+            )
+        for coefficient in (self.f, self.s0, self.g):
+            coefficient.check_finite()
+        self._check_prestress(name)
+        self.body = DistributedLoad(self.f, model.c)
+        self.surface = DistributedLoad(self.g, model.k)
+
+    @property
+    def sources(self) -> tuple[Coefficient, ...]:
+        """The data whose moments the stress must balance."""
+        return tuple(x for x in (self.f, self.g, self.model.c, self.model.k) if x)
+
+    @property
+    def stress_degree(self) -> int:
+        """The total degree of H : grad u - s0, or one that comes close. Collective."""
+        prestress = self.s0.degree if self.s0.is_polynomial else self.model.cells.element.degree + 4
+        return max(self.model.stress_degree, prestress)
+
+    def quadrature_degree(self, test_degree: int) -> int:
+        """Of a rule that integrates L for test functions of this degree. Collective."""
+        data = [x for x in (self.f, self.s0, self.g) if x]
+        return test_degree + max((x.degree * (2 - x.is_polynomial) for x in data), default=0)
+
+    def flux(self, points: np.ndarray) -> Callable[[Material, np.ndarray, Selection], np.ndarray]:
+        """A function for `Material.flux` of H : grad u - s0, for a cell field u. Collective."""
+        prestress = self.s0.at(points)
+
+        def flux(material: Material, u: np.ndarray, cells: Selection) -> np.ndarray:
+            stress = material.stress(u[..., cells])
+            return material.flux(stress - prestress(cells) if self.s0 else stress)
+
+        return flux
+
+    def work(self, u: np.ndarray) -> np.ndarray:
+        """L(u) on each cell, for a cell field. Collective."""
+        cells = self.model.cells
+        work = (sum(self._nodal_forces()) * u).sum(axis=(0, 1))
+        if self.s0:
+            extra = 0 if cells.affine else 2 * cells.geometry.degree
+            points, weights = cells.element.rule(
+                self.quadrature_degree(cells.element.degree) + extra
+            )
+            sample, prestress = self.model.law.at(points), self.s0.at(points)
+            for some in chunks(cells.count, self.s0.shape[0] * len(points)):
+                material = sample(some)
+                work[some] += material.integrate(
+                    prestress(some) * material.gradient(u[..., some]), weights
+                )
+        return work
+
+    @cached_property
+    def imbalance(self) -> tuple[float, float]:
+        """The work of the loads in the free motions, and what quadrature explains. Collective."""
+        comm, motions = self.model.cells.comm, self.model.free_motions
+        if not motions.count:
+            return 0.0, 0.0
+        body, surface = self._nodal_forces()
+        slack = sum(
+            total(comm, np.abs(forces)) * (tolerances.LOAD_IMBALANCE + 10 * datum.uncertainty)
+            for forces, datum in ((body, self.f), (surface, self.g))
+        )
+        return motions.imbalance(body + surface), slack
+
+    def is_balanced(self) -> bool:
+        """Collective."""
+        return self.imbalance[0] <= self.imbalance[1]
+
+    def _nodal_forces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cell fields of f and of g. Collective."""
+        cells = self.model.cells
+        rest = np.zeros((cells.components, *cells.nodes.shape))
+        surface = rest.copy()
+        self.g.region.add(self.surface.forces(rest), surface)
+        return self.body.forces(rest), surface
+
+    def _check_prestress(self, name: str) -> None:
+        basis = self.model.kinematics.strains
+        skew = (np.eye(len(basis)) - basis @ basis.T)[..., None, None]
+
+        def is_symmetric(values: np.ndarray) -> bool:
+            return vanishes(product(skew, values[:, None]), values[:, None])
+
+        if self.s0 and not self.s0.scan(self.s0.probes, is_symmetric):
+            raise UnsupportedProblemError(
+                f"`{name}` multiplies grad(v) by an unsymmetric tensor: a distributed couple, "
+                "which a symmetric stress cannot balance. Use its symmetric part, or sym(grad(v))."
+            )

@@ -1,0 +1,223 @@
+"""The rigid motions that supports and springs leave free.
+
+A *body* is a facet-connected piece of the mesh. It can only move rigidly without straining, so
+the free motions follow from a small Gram matrix: geometry decides, never the size of a pivot.
+"""
+
+from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from .. import _tolerances as tolerances
+from .._mesh.cells import Cells
+from .._mesh.facets import Facets
+from .._tools.batched import chunks, sum_by
+from .._tools.parallel import global_indices, offset
+from .kinematics import Kinematics
+
+type Operator = Callable[[np.ndarray], np.ndarray]  # on cell fields
+
+
+def null_space(gram: np.ndarray, scale: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal bases of the motions that a Gram matrix leaves free, and of the others."""
+    values, vectors = np.linalg.eigh(gram)
+    free = values <= tolerances.FREE_MOTION * values.max(initial=scale)
+    return vectors[:, free], vectors[:, ~free]
+
+
+def pivots(modes: np.ndarray) -> np.ndarray:
+    """The dofs whose fixing best stops the modes (modes, dofs)."""
+    if not modes.size:
+        return np.zeros(0, int)
+    return linalg.qr(modes, mode="r", pivoting=True, check_finite=False)[1][: len(modes)]
+
+
+class Groups:
+    """Groups of cells, each with rigid motions of size about 1 round its own centre."""
+
+    def __init__(
+        self, cells: Cells, kinematics: Kinematics, labels: np.ndarray, count: int, comm: MPI.Comm
+    ):
+        """`labels` is (cells,). The groups are numbered alike on the ranks of `comm`."""
+        self._cells, self._kinematics, self._comm = cells, kinematics, comm
+        self.labels, self.count = labels, count
+        x, sizes = cells.points.take(cells.nodes[0], axis=1), self.sum(np.ones(cells.count))
+        self._centres = self.sum(x) / sizes
+        x -= self._centres.take(labels, axis=1)
+        volumes = self.sum(cells.frame(slice(None)).volume[0])  # gives a lone cell a radius too
+        self._radii = np.sqrt(self.sum(np.einsum("ic,ic->c", x, x)) / sizes) + volumes ** (
+            1 / cells.dim
+        )
+
+    def sum(self, values: np.ndarray, labels: np.ndarray | None = None) -> np.ndarray:
+        labels = self.labels if labels is None else labels
+        return self._comm.allreduce(sum_by(labels, values, self.count))
+
+    def motions(self, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """At points (dim, ..., n) of the groups `labels` (n,): (motions, components, ..., n)."""
+        centres = self._centres[:, labels].reshape(len(x), *[1] * (x.ndim - 2), len(labels))
+        return self._kinematics.rigid_motions((x - centres) / self._radii[labels])
+
+    def field(self, amplitudes: np.ndarray) -> np.ndarray:
+        """The cell field of rigid motions (motions, groups)."""
+        field = np.empty((self._cells.components, *self._cells.nodes.shape))
+        for cells, motions in self._cell_motions():
+            field[..., cells] = np.einsum(
+                "rmjc,rc->mjc", motions, amplitudes[:, self.labels[cells]]
+            )
+        return field
+
+    def work(self, forces: np.ndarray) -> np.ndarray:
+        """The work of a cell field of forces in each rigid motion: (motions, groups)."""
+        work = np.empty((self._kinematics.motions, self._cells.count))
+        for cells, motions in self._cell_motions():
+            work[:, cells] = np.einsum("rmjc,mjc->rc", motions, forces[..., cells])
+        return self.sum(work)
+
+    def gram(self, operator: Operator) -> np.ndarray:
+        """(groups, motions, motions): an operator's energy on the rigid motions."""
+        units = np.eye(self._kinematics.motions)[:, :, None].repeat(self.count, axis=2)
+        return np.array([self.work(operator(self.field(unit))) for unit in units]).T
+
+    def _cell_motions(self) -> Iterator[tuple[slice, np.ndarray]]:
+        nodes = self._cells.nodes
+        for cells in chunks(self._cells.count, self._kinematics.motions * len(nodes)):
+            yield cells, self.motions(self._cells.points[:, nodes[:, cells]], self.labels[cells])
+
+
+class FreeMotions:
+    """The kernel of the supported problem, and pins that remove it."""
+
+    def __init__(
+        self,
+        cells: Cells,
+        facets: Facets,
+        kinematics: Kinematics,
+        fixed: np.ndarray,
+        springs: Operator | None,
+    ):
+        """`fixed` is the node field of the constrained dofs. Collective."""
+        self._cells, self._size = cells, kinematics.motions
+        self._bodies = Groups(cells, kinematics, *_bodies(cells, facets), cells.comm)
+        self._clusters = self._null_spaces(fixed, springs)
+        self.count = sum(basis.shape[-1] for _, basis in self._clusters)
+        self.pins = self._pins(fixed.shape)  # node field of bool
+
+    def imbalance(self, forces: np.ndarray) -> float:
+        """The largest work of a cell field of forces in a free motion of size 1. Collective."""
+        work = self._bodies.work(forces)
+        return max(
+            float(np.linalg.norm(np.einsum("brk,rb->k", basis, work[:, bodies])))
+            for bodies, basis in self._clusters
+        )
+
+    def part_of(self, u: np.ndarray) -> np.ndarray:
+        """The L2 projection of a cell field on the free motions. Collective."""
+        work, gram = self._bodies.work(self._mass(u)), self._bodies.gram(self._mass)
+        amplitudes = np.zeros_like(work)
+        for bodies, basis in self._clusters:
+            matrix = np.einsum("brk,brs,bsl->kl", basis, gram[bodies], basis)
+            right = np.einsum("brk,rb->k", basis, work[:, bodies])
+            amplitudes[:, bodies] = (basis @ np.linalg.solve(matrix, right)).T
+        return self._bodies.field(amplitudes)
+
+    def _mass(self, u: np.ndarray) -> np.ndarray:
+        cells = self._cells
+        points, weights = cells.element.rule(2 * cells.element.degree + 3 * cells.geometry.degree)
+        basis, metric = cells.element.values(points), cells.metric(points)
+        forces = np.empty(u.shape)
+        for some in chunks(cells.count, len(u) * len(points)):
+            forces[..., some] = (basis.T * weights) @ (basis @ u[..., some] * metric(some).volume)
+        return forces
+
+    def _memberships(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct pairs of a node among the marked ones and a body that it is in."""
+        local, cell = np.nonzero(nodes[self._cells.nodes])
+        pairs = self._cells.nodes[local, cell] * np.int64(self._bodies.count)
+        return np.divmod(np.unique(pairs + self._bodies.labels[cell]), self._bodies.count)
+
+    def _null_spaces(
+        self, fixed: np.ndarray, springs: Operator | None
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each set of hinged bodies that can move: the bodies, and (bodies, motions, free)."""
+        bodies = self._bodies
+        node, body = self._memberships(fixed.any(axis=0))
+        motions = bodies.motions(self._cells.points[:, node], body) * fixed[:, node]
+        grams = [bodies.sum(np.einsum("rmn,smn->rsn", motions, motions), body).T]
+        grams += [bodies.gram(springs)] if springs else []
+        scaled = [g / np.maximum(np.abs(g).max(axis=(1, 2), keepdims=True), 1e-300) for g in grams]
+        diagonal = np.sum(scaled, axis=0), np.arange(bodies.count), np.arange(bodies.count + 1)
+        matrix = sparse.bsr_array(diagonal).tocsr() + self._hinges()
+
+        rows, columns = (index // self._size for index in matrix.nonzero())
+        links = sparse.coo_array((np.ones(len(rows)), (rows, columns)), (bodies.count,) * 2)
+        count, cluster = connected_components(links, directed=False)
+        result = []
+        for members in (np.flatnonzero(cluster == k) for k in range(count)):
+            dofs = (members[:, None] * self._size + np.arange(self._size)).ravel()
+            basis = null_space(matrix[dofs][:, dofs].toarray())[0]
+            if basis.size:
+                result.append((members, basis.reshape(len(members), self._size, -1)))
+        return self._cells.comm.bcast(result)
+
+    def _hinges(self) -> sparse.csr_array:
+        """The Gram matrix of the gaps at nodes that several bodies share. Collective."""
+        cells, bodies, size = self._cells, self._bodies, self._size * self._bodies.count
+        if bodies.count == 1:
+            return sparse.csr_array((size, size))
+        node, body = self._memberships(np.ones(cells.node_count, bool))
+        powers = sum_by(node, body ** np.arange(3)[:, None], cells.node_count)
+        count, first, second = cells.node_sharing.sum(powers)
+        hinged = (count * second != first**2)[node]  # the labels at the node have a variance
+        node, body = node[hinged], body[hinged]
+        found = global_indices(cells.V.dofmap.index_map)[node], body, cells.points[:, node]
+        node, body, x = (np.hstack(part) for part in zip(*cells.comm.allgather(found), strict=True))
+        _, leader, hinge = np.unique(node, return_index=True, return_inverse=True)
+        other = body[leader][hinge]
+
+        def displacement(labels: np.ndarray) -> sparse.csr_array:
+            values = bodies.motions(x, labels).reshape(self._size, -1)
+            rows = np.broadcast_to(np.arange(values.shape[1]), values.shape)
+            columns = (
+                np.tile(labels, cells.components) * self._size + np.arange(self._size)[:, None]
+            )
+            entries = values.ravel(), (rows.ravel(), columns.ravel())
+            return sparse.csr_array(entries, (values.shape[1], size))
+
+        gaps = displacement(body) - displacement(other)
+        return gaps.T @ gaps
+
+    def _pins(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Each rank puts up its best dofs, and the best of those are pinned. Collective."""
+        cells, pins = self._cells, np.zeros(shape, bool)
+        if not self.count:
+            return pins
+        numbers = global_indices(cells.V.dofmap.index_map) * shape[0] + np.arange(shape[0])[:, None]
+        node, body = self._memberships(np.ones(cells.node_count, bool))
+        for members, basis in self._clusters:
+            inside = np.isin(body, members)
+            motions = self._bodies.motions(cells.points[:, node[inside]], body[inside])
+            modes = np.einsum(
+                "rmn,nrk->kmn", motions, basis[np.searchsorted(members, body[inside])]
+            )
+            modes = modes.reshape(len(modes), -1)
+            best = pivots(modes)
+            offers = cells.comm.allgather((modes[:, best], numbers[:, node[inside]].ravel()[best]))
+            modes, dofs = (np.hstack(part) for part in zip(*offers, strict=True))
+            pins |= np.isin(numbers, dofs[pivots(modes)])
+        return pins
+
+
+def _bodies(cells: Cells, facets: Facets) -> tuple[np.ndarray, int]:
+    """The body of each cell, numbered alike on all ranks, and their count. Collective."""
+    comm = cells.comm
+    count, pieces = facets.connected()
+    pieces = pieces + offset(comm, count)
+    links = np.hstack(comm.allgather(np.unique(facets.across(pieces), axis=1)))
+    graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), (comm.allreduce(count),) * 2)
+    count, bodies = connected_components(graph, directed=False)
+    return bodies[pieces], count

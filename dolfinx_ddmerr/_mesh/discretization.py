@@ -1,0 +1,32 @@
+"""The mesh and the finite element space, gathered in one object."""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from .cells import Cells
+from .facets import Facets
+from .regions import Boundary, Interior
+
+
+class Discretization:
+    """The mesh and the space, as this package sees them."""
+
+    def __init__(self, V: fem.FunctionSpace, options: dict[str, Any]):
+        """`options` has the `form_compiler_options` and `jit_options`. Collective."""
+        self.cells = Cells(V)
+        self.facets = Facets(self.cells)
+        self.interior = Interior(self.cells, options)
+        self.boundary = Boundary(self.cells, self.facets, options)
+        self._options = options
+
+    def compile(self, form: ufl.Form) -> fem.Form:
+        """Collective."""
+        return fem.form(form, **{key: dict(value or {}) for key, value in self._options.items()})
+
+    def may_underintegrate(self, form: ufl.Form) -> bool:
+        """Whether the user has a say in the form's quadrature."""
+        settings = [self._options["form_compiler_options"] or {}]
+        settings += [integral.metadata() for integral in form.integrals()]
+        return any(key.startswith("quadrature") for setting in settings for key in setting)

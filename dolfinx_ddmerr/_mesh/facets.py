@@ -1,0 +1,105 @@
+"""How the cells meet. A *side* is a facet as one cell sees it: (facet of the cell, cell)."""
+
+import basix
+import numpy as np
+
+from .._tools.batched import sum_by
+from .._tools.errors import refuse_if
+from .._tools.jit import kernel
+from .._tools.parallel import Sharing
+from .cells import Cells
+
+
+class Entities:
+    """The mesh entities of one dimension that the owned cells touch, in DOLFINx's order."""
+
+    def __init__(self, cells: Cells, dim: int, zone: np.ndarray | None = None):
+        """With a list of cells as `zone`, only theirs are numbered. Collective."""
+        topology, per_cell = cells.mesh.topology, len(basix.topology(cells.element.cell)[dim])
+        topology.create_entities(dim)
+        topology.create_connectivity(cells.dim, dim)
+        links = topology.connectivity(cells.dim, dim).array.reshape(-1, per_cell)[: cells.count]
+        self.index_map = topology.index_map(dim)
+        if zone is None:
+            entities = np.arange(self.index_map.size_local + self.index_map.num_ghosts)
+        else:
+            entities, links = np.unique(links[zone], return_inverse=True)
+        self.count = len(entities)
+        self.of_cell = np.array(links.T, np.int32, order="C")  # (entities of a cell, cells)
+        self.sharing = Sharing(cells.comm, self.index_map, entities)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Sum (..., entities of a cell, cells) on each entity, over all ranks. Collective."""
+        return self.sharing.sum(sum_by(self.of_cell, values, self.count))
+
+
+class Facets(Entities):
+    """The facets, with the cells on either side."""
+
+    def __init__(self, cells: Cells):
+        """Collective."""
+        super().__init__(cells, cells.dim - 1)
+        self._cell_count = cells.count
+        first = cells.mesh.topology.index_map(cells.dim).local_range[0]
+        own = np.arange(first, first + cells.count, dtype=float)
+        sides = self.sum(np.ones(self.of_cell.shape))
+        refuse_if(
+            cells.comm,
+            (sides > 2).any(),
+            "Some facets belong to more than two cells. Repair the mesh.",
+        )
+        self._check_unfolded(cells, sides)
+        other = self.sum(np.broadcast_to(own, self.of_cell.shape)).take(self.of_cell) - own
+        # All of these are (facets of a cell, cells). Each facet has exactly one leading side.
+        self.exterior = (sides == 1).take(self.of_cell)
+        self.leading = self.exterior | (own < other)
+        other -= first
+        self.remote = ~self.exterior & ((other < 0) | (other >= cells.count))
+        self.neighbour = np.where(  # the cell itself, where the other one is not ours
+            self.exterior | self.remote, np.arange(cells.count), other
+        ).astype(np.int32)
+
+    def _check_unfolded(self, cells: Cells, sides: np.ndarray) -> None:
+        """The two cells of a facet must lie on either side of it. Collective."""
+        if cells.affine:
+            slant = (
+                np.sqrt([2, 3, 5.9])[: cells.dim] ** np.e
+            )  # any direction that no facet contains
+            along = np.tensordot(cells.frame(slice(None)).inverse[:, :, 0], slant, (1, 0))
+            outward = self.sum(np.sign(cells.element.facet_normals @ along))
+            refuse_if(
+                cells.comm,
+                (np.abs(outward[sides == 2]) == 2).any(),
+                "The mesh has degenerate cells: some are folded over their neighbours. Repair it.",
+            )
+
+    def connected(self, parts: np.ndarray | None = None) -> tuple[int, np.ndarray]:
+        """The count and labels of the facet-connected pieces of this rank's `parts`."""
+        parts = np.zeros(self._cell_count, np.int32) if parts is None else parts
+        return _connect(self.neighbour, parts.astype(np.int32, copy=False))
+
+    def across(self, labels: np.ndarray) -> np.ndarray:
+        """(2, sides): the labels of our cell and the other rank's at `remote` sides. Collective."""
+        facets, own = self.of_cell[self.remote], labels[np.nonzero(self.remote)[1]]
+        sums = np.zeros(self.count, np.int64)
+        sums[facets] = own
+        return np.array([own, self.sharing.sum(sums)[facets] - own])
+
+
+@kernel("i4[:,::1], i4[::1]")
+def _connect(neighbour: np.ndarray, parts: np.ndarray) -> tuple[int, np.ndarray]:
+    """A flood fill. SciPy's would first build a graph and its transpose, which costs more."""
+    pieces, stack = np.full(len(parts), -1, np.int32), np.empty(len(parts), np.int32)
+    count = 0
+    for seed in range(len(parts)):
+        if pieces[seed] >= 0:
+            continue
+        pieces[seed], stack[0], height = count, seed, 1
+        while height:
+            height -= 1
+            for cell in neighbour[:, stack[height]]:
+                if pieces[cell] < 0 and parts[cell] == parts[seed]:
+                    pieces[cell], stack[height] = count, cell
+                    height += 1
+        count += 1
+    return count, pieces

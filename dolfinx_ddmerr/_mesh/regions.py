@@ -1,0 +1,146 @@
+"""The two things that forms integrate over: the cells, and the exterior sides.
+
+Both are a list of items with one reference element, and offer the same methods.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import unique_post_traversal
+
+from .._tools.errors import UnsupportedProblemError
+from .cells import Cells, Selection
+from .facets import Facets
+
+type Sampler = Callable[[Selection], np.ndarray]  # items -> (values, points, items)
+
+
+class Interior:
+    """The owned cells."""
+
+    def __init__(self, cells: Cells, options: dict[str, Any]):
+        self.cells, self.element, self.count = cells, cells.element, cells.count
+        self.cell_of = np.arange(cells.count, dtype=np.int32)
+        self.indices = self.entities = self.cell_of  # the latter as mesh tags number them
+        self._options = options
+
+    def compile(self, expr: ufl.core.expr.Expr, points: np.ndarray) -> Sampler:
+        """Prepare to evaluate a vector expression at reference points. Collective."""
+        expression = compile_expression(self.cells, expr, points, self._options)
+        return lambda items: expression.eval(self.cells.mesh, self.cell_of[items]).T
+
+    def density(self, points: np.ndarray) -> Sampler:
+        """The measure of an item over that of its reference element: (q or 1, items)."""
+        metric = self.cells.metric(points)
+        return lambda items: metric(items).volume
+
+    def restrict(self, field: np.ndarray) -> np.ndarray:
+        """The nodal values (components, nodes, items) of a cell field."""
+        return field
+
+    def add(self, forces: np.ndarray, field: np.ndarray) -> None:
+        """Add nodal forces (components, nodes, items) to a cell field."""
+        field += forces
+
+    def locate(self, entities: np.ndarray) -> np.ndarray:
+        """The items in a list of DOLFINx's integration entities, or -1."""
+        return np.where(entities < self.count, entities, -1).ravel()
+
+
+class Boundary:
+    """The sides of owned cells that lie on the boundary."""
+
+    def __init__(self, cells: Cells, facets: Facets, options: dict[str, Any]):
+        self.cells, self.element = cells, cells.element.facet
+        self.facet_of, self.cell_of = np.nonzero(facets.exterior)
+        self.count = len(self.cell_of)
+        self.indices = np.arange(self.count)
+        self.entities = facets.of_cell[facets.exterior]
+        self._nodes = cells.element.facet_nodes[self.facet_of].T
+        self._options = options
+
+    def compile(self, expr: ufl.core.expr.Expr, points: np.ndarray) -> Sampler:
+        """Prepare to evaluate a vector expression at points of the facet's element. Collective."""
+        # DOLFINx turns the points of a facet expression to the facet's global orientation, and
+        # ours follow the cell. So we evaluate in the cell, and supply the normal.
+        mesh, element = self.cells.mesh, self.cells.element
+        reference_normal = fem.Constant(mesh, np.zeros(element.dim))
+        normal = ufl.JacobianInverse(mesh).T * reference_normal
+        expr = ufl.replace(
+            expr, {ufl.FacetNormal(mesh): normal / ufl.sqrt(ufl.dot(normal, normal))}
+        )
+        for node in unique_post_traversal(expr):
+            if isinstance(node, ufl.classes.GeometricFacetQuantity):
+                raise UnsupportedProblemError(
+                    f"The forms use {type(node).__name__}. Of the geometry of a facet only "
+                    "FacetNormal is supported: put the value in a Constant or a Function."
+                )
+        in_cell = element.on_facets(points).reshape(-1, element.dim)
+        expression = compile_expression(self.cells, expr, in_cell, self._options)
+        normals = basix.cell.facet_outward_normals(element.cell)
+
+        def on_facet(facet: int, cells: np.ndarray) -> np.ndarray:
+            reference_normal.value = normals[facet]
+            return expression.eval(mesh, cells).T[:, facet * len(points) :][:, : len(points)]
+
+        return self._by_facet(on_facet, (*expr.ufl_shape, len(points)))
+
+    def normals(self, points: np.ndarray) -> Sampler:
+        """Outward normals, as long as the `density`: (dim, q, items)."""
+        element = self.cells.element
+        metrics = [self.cells.metric(in_cell) for in_cell in element.on_facets(points)]
+
+        def on_facet(facet: int, cells: np.ndarray) -> np.ndarray:
+            metric = metrics[facet](cells)
+            normal = np.tensordot(element.facet_normals[facet], metric.inverse, 1)
+            return normal * metric.volume
+
+        return self._by_facet(on_facet, (element.dim, len(points)))
+
+    def density(self, points: np.ndarray) -> Sampler:
+        normals = self.normals(points)
+        return lambda items: np.linalg.norm(normals(items), axis=0)
+
+    def restrict(self, field: np.ndarray) -> np.ndarray:
+        return field[:, self._nodes, self.cell_of]
+
+    def add(self, forces: np.ndarray, field: np.ndarray) -> None:
+        np.add.at(field.transpose(1, 2, 0), (self._nodes, self.cell_of), forces.transpose(1, 2, 0))
+
+    def locate(self, entities: np.ndarray) -> np.ndarray:
+        cell, facet = entities.reshape(-1, 2).T
+        items = np.full((len(self.cells.element.facet_nodes), self.cells.count + 1), -1)
+        items[self.facet_of, self.cell_of] = np.arange(self.count)
+        return items[facet, np.minimum(cell, self.cells.count)]
+
+    def _by_facet(
+        self, on_facet: Callable[[int, np.ndarray], np.ndarray], shape: tuple[int, ...]
+    ) -> Sampler:
+        def sample(items: Selection) -> np.ndarray:
+            facets, cells = self.facet_of[items], self.cell_of[items].astype(np.int32)
+            values = np.empty((*shape, len(cells)))
+            for facet in np.unique(facets):
+                values[..., facets == facet] = on_facet(facet, cells[facets == facet])
+            return values
+
+        return sample
+
+
+type Region = Interior | Boundary
+
+
+def compile_expression(
+    cells: Cells, expr: ufl.core.expr.Expr, points: np.ndarray, options: dict[str, Any]
+) -> fem.Expression:
+    """Collective."""
+    exact = {
+        "table_rtol": 0.0,
+        "table_atol": 1e-14,
+    }  # FFCx would move points that are near a vertex
+    return fem.Expression(
+        expr, np.ascontiguousarray(points), cells.comm, exact, options["jit_options"]
+    )

@@ -1,0 +1,54 @@
+"""The tolerances on which the guarantee rests, each with its reason.
+
+None has units. A number that only trades time against sharpness, such as the patience of the
+search, cannot make a bound false, and stays beside the code that uses it.
+
+Forces are measured against `NodalForces.magnitude`, an energy norm in which nothing cancels
+(theory, section 1).
+"""
+
+# The mesh
+
+# A cell whose nodes are within this many units of rounding of an affine cell's is affine.
+COORDINATE_ROUNDING = 16
+# Mesh generators leave more than rounding in their coordinates: up to this share of a cell.
+NEARLY_AFFINE = 1e-9
+# A Jacobian's determinant below this share of its largest entry's power has no reliable sign.
+FLAT_CELL = 1e-13
+# Data are probed this share of a cell away from its vertices, clear of a jump along a facet.
+PROBE_OFFSET = 1e-6
+
+# The data
+
+# What is left of a matrix entry that cancels, as in a test of symmetry, beside the largest entry.
+CANCELLED_ENTRY = 1e-12
+# A Cholesky pivot below this share of its diagonal entry is rounding, and the matrix is singular.
+ZERO_PIVOT = 1e-14
+# A rigid motion is free if the supports' Gram matrix, scaled to 1, has an eigenvalue below this.
+FREE_MOTION = 1e-13
+# The resultant of the loads on a free body may be this share of their sum, from rounding.
+LOAD_IMBALANCE = 1e-10
+
+# Quadrature of data that are not polynomials
+
+# Two rules agree on a load when its moments and its norm differ by less than this share.
+RULES_AGREE = 1e-10
+# If no two agree, the difference is a caveat once it could move the bound by this share.
+VISIBLE_IN_BOUND = 1e-3
+# Likewise for the interval of a quantity, as a share of its width.
+VISIBLE_IN_WIDTH = 1e-2
+# The rule for the constitutive error is raised until the squares change by less than this share.
+ERROR_INTEGRAL_SETTLED = 1e-7
+# If the finest rule still changes them by more than this share, that is a caveat.
+ERROR_INTEGRAL_UNRESOLVED = 1e-4
+
+# Equilibrium
+
+# Forces left on the cells below this share of the magnitude are accumulated rounding errors.
+FORCE_ROUNDING = 1e-11
+# A defect of equilibrium below this share of the magnitude cannot be lowered by another solve.
+DEFECT_ROUNDING = 2e-14
+# A defect whose energy norm is below this share of either part of the error is just added to it.
+HARMLESS_DEFECT = 1e-7
+# The rounding error of a long sum, as a share of the sum of the sizes of its terms.
+SUM_ROUNDING = 1e-14

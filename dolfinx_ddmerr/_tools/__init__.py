@@ -1,0 +1,1 @@
+"""Tools that know nothing of mechanics: batched algebra, kernels, MPI, errors, DOLFINx versions."""
