@@ -116,8 +116,8 @@ def laplacian(V):
         ("triangle", ("RT", 1), "non-Lagrange"),
         ("triangle", ("P", 1, (2, 2)), "scalars or vectors"),
         ("triangle", basix.ufl.mixed_element([basix.ufl.element("P", "triangle", 1)] * 2), "Mixed"),
-        ("triangle", ("P", 4), "at most 3"),
-        ("quadrilateral", ("P", 3), "at most 2"),
+        ("triangle", ("P", 5), "at most 4"),
+        ("quadrilateral", ("P", 4), "at most 3"),
         ("quadrilateral", ("S", 2), "non-Lagrange"),
     ],
 )

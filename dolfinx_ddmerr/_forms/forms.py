@@ -20,7 +20,7 @@ from .terms import lower, split
 
 type Kind = tuple[str, tuple[int, ...]]  # the integral's type, and the derivatives of each argument
 
-_HIGHEST_DEGREE = {"triangle": 3, "tetrahedron": 3, "quadrilateral": 2, "hexahedron": 2}
+_HIGHEST_DEGREE = {"triangle": 4, "tetrahedron": 4, "quadrilateral": 3, "hexahedron": 2}
 _POINTWISE = (
     "A load or a value at a point or on an edge has no finite energy, and so no finite bound. "
     "Average it over a small region, with dx or ds."
