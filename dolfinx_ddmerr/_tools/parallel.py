@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,6 +17,34 @@ _TAG = 2014
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
     """The sum of all entries on all ranks. Collective."""
     return comm.allreduce(float(np.sum(values)))
+
+
+def maximum(comm: MPI.Comm, values: Any) -> Any:
+    """The largest over the ranks of a number, or of each entry of an array. Collective."""
+    return _reduced(comm, values, MPI.MAX)
+
+
+def minimum(comm: MPI.Comm, values: Any) -> Any:
+    """The smallest over the ranks of a number, or of each entry of an array. Collective."""
+    return _reduced(comm, values, MPI.MIN)
+
+
+def on_any(comm: MPI.Comm, condition: object) -> bool:
+    """Whether a condition holds on at least one rank. Collective."""
+    return _reduced(comm, bool(condition), MPI.LOR)
+
+
+def on_all(comm: MPI.Comm, condition: object) -> bool:
+    """Whether a condition holds on every rank. Collective."""
+    return _reduced(comm, bool(condition), MPI.LAND)
+
+
+def _reduced(comm: MPI.Comm, values: Any, operation: MPI.Op) -> Any:
+    """Numbers travel and return as floats, so that the ranks need not agree on their type."""
+    given = np.asarray(values)
+    result = np.array(given, bool if given.dtype == bool else float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result if given.ndim else result.item()
 
 
 def offset(comm: MPI.Intracomm, count: int) -> int:
