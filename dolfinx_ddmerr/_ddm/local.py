@@ -8,11 +8,11 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from scipy import sparse
 
 from .._tools.batched import group
 from .._tools.jit import kernel
+from .assembly import assemble_stiffness
 from .interface import Interface
 from .petsc import Factorisation, Options
 from .tearing import Tearing
@@ -26,7 +26,7 @@ class SubdomainStiffness:
     def __init__(self, tearing: Tearing, a: ufl.Form, fixed: np.ndarray, options: Options):
         """`fixed` is the node field of the supported dofs. Collective."""
         self.tearing, self.options = tearing, options
-        self._form = tearing.compile(a)
+        self._form = a
         self.diagonal = self.K.diagonal()
         self.interface = Interface(tearing, fixed, self.diagonal)
         self._rows = self._interface_rows()
@@ -35,10 +35,7 @@ class SubdomainStiffness:
     @cached_property
     def K(self) -> sparse.bsr_array:
         """Collective."""
-        assembled, m = fem.assemble_matrix(self._form), self.tearing.cells.components
-        pattern = assembled.indices.astype(np.int32), assembled.indptr.astype(np.int32)
-        entries = np.array(assembled.data).reshape(-1, m, m), *pattern
-        return sparse.bsr_array(entries, (self.tearing.size,) * 2, blocksize=(m, m))
+        return assemble_stiffness(self.tearing, self._form)
 
     def keep_factors_only(self) -> None:
         """Factorise the Dirichlet problems, and free K: the iterations need its interface only."""

@@ -8,6 +8,7 @@ import ufl
 from .._forms.load_case import LoadCase
 from .._forms.stiffness_model import StiffnessModel
 from .._tools.parallel import total
+from .assembly import assemble_load
 from .bdd import Bdd
 from .direct import Direct
 from .feti import Feti
@@ -52,7 +53,9 @@ class Solver:
         return Solver(self.model, a, self.tearing, "tfeti", self._options)
 
     def problem(self, load_case: LoadCase) -> Problem:
-        return Problem(self.tearing.load(load_case.form), self._on_supports(load_case.values))
+        return Problem(
+            assemble_load(self.tearing, load_case.form), self._on_supports(load_case.values)
+        )
 
     def problem_of(self, forces: np.ndarray) -> Problem:
         """For a node field of forces, with the supports at zero."""
@@ -63,7 +66,7 @@ class Solver:
     def residual(self, load_case: LoadCase, u: np.ndarray) -> np.ndarray:
         """f - K u, from node field to node field."""
         internal = self.subdomains.K @ self.tearing.copies(u)
-        return self.tearing.assemble(self.tearing.load(load_case.form) - internal)
+        return self.tearing.assemble(assemble_load(self.tearing, load_case.form) - internal)
 
     def solve(self, problem: Problem, stop: Stop, krylov: Krylov | None = None) -> Iterate:
         krylov = krylov or Krylov(self._interface.comm, MAX_IT)

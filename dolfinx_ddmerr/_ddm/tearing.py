@@ -1,50 +1,50 @@
-"""The torn space, in which each subdomain has its own copy of its nodes.
+"""Tears the mesh apart, so that each subdomain has its own copy of its nodes.
 
-A *torn vector* is flat, (torn nodes * components), with one subdomain after the other. One
-DOLFINx assembly on this space gives every subdomain's matrix as a diagonal block.
+A *torn vector* is flat, (torn nodes * components), with one subdomain after the other. The
+stiffness matrices of this rank's subdomains are the diagonal blocks of one matrix on such vectors.
 """
 
+from itertools import count, pairwise
+
 import numpy as np
-import ufl
-from dolfinx import fem
 from scipy import sparse
 
-from .._forms import forms
+from .._mesh.cells import Cells
 from .._mesh.discretization import Discretization
-from .._tools import compatibility
 from .._tools.batched import group, sum_by
-from .._tools.jit import kernel
+from .._tools.parallel import maximum
 from .partition import Partition
 
 
 class Tearing:
-    """The subdomains of this rank."""
+    """The numbering of the nodes of this rank's subdomains.
+
+    Attributes:
+        nodes: (nodes of a cell, owned cells), the torn nodes of each cell.
+        parent: (torn nodes,), the node of V of which each is a copy.
+        starts: (subdomains + 1,), the first torn node of each subdomain.
+        size: The length of a torn vector.
+        cell_colours: (owned cells,). Subdomains of one colour on one rank share no node.
+        colour_count: The same on all ranks, though some may have fewer.
+    """
 
     def __init__(self, discretization: Discretization, partition: Partition):
         """Collective."""
-        self.discretization, self.cells, self.partition = (
-            discretization,
-            discretization.cells,
-            partition,
-        )
-        cells = discretization.cells
-        # (nodes of a cell, cells); the node of V behind each torn node; each subdomain's first
-        self.nodes, self.parent, self.starts = _tear(
-            *group(partition.labels, partition.count), cells.nodes, cells.node_count
-        )
+        self.discretization, self.partition = discretization, partition
+        self.cells = cells = discretization.cells
+        self.nodes, self.parent, self.starts = _tear(cells, partition)
         self.size = len(self.parent) * cells.components
-        self._space = compatibility.torn_space(cells.V, self.nodes.T, len(self.parent))
+        self._colours = _colour(self.parent, self.starts, cells.node_count)
+        self.cell_colours = self._colours[partition.labels]
+        self.colour_count = int(maximum(cells.comm, self._colours.max(initial=0))) + 1
 
-    def compile(self, form: ufl.Form) -> fem.Form:
-        """The user's form, with its test and trial functions torn. Collective."""
-        return self.discretization.compile(forms.on_space(form, self._space))
+    def node_subdomains(self) -> np.ndarray:
+        """(torn nodes,): the subdomain of each."""
+        return np.arange(self.partition.count, dtype=np.int32).repeat(np.diff(self.starts))
 
-    def load(self, L: ufl.Form) -> np.ndarray:
-        """The torn vector of a linear form. Collective."""
-        load = np.zeros(self.size)
-        if not L.empty():
-            fem.assemble_vector(load, self.compile(L))
-        return load
+    def node_colours(self) -> np.ndarray:
+        """(torn nodes,): the colour of each."""
+        return self._colours.repeat(np.diff(self.starts))
 
     def copies(self, field: np.ndarray) -> np.ndarray:
         """The torn vector of a node field."""
@@ -57,7 +57,7 @@ class Tearing:
 
     def columns(self, vectors: np.ndarray, used: np.ndarray) -> sparse.csr_array:
         """Torn vectors (torn dofs, k), cut into one column for each used (subdomain, k)."""
-        labels = np.arange(len(used)).repeat(np.diff(self.starts) * self.cells.components)
+        labels = self.node_subdomains().repeat(self.cells.components)
         entries = vectors[:, None], labels, np.arange(self.size + 1)
         blocks = sparse.bsr_array(entries, (self.size, used.size), blocksize=(1, used.shape[1]))
         return blocks.tocsr() if used.all() else blocks.tocsr()[:, used.ravel()]
@@ -67,20 +67,29 @@ class Tearing:
         return np.ascontiguousarray(vector.reshape(-1, self.cells.components).T).take(self.nodes, 1)
 
 
-@kernel("i8[::1], i4[::1], i4[:,::1], i8")
-def _tear(
-    first_cells: np.ndarray, order: np.ndarray, nodes: np.ndarray, node_count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    torn, parent = np.empty_like(nodes), np.empty(nodes.size, np.int32)
-    latest, starts = np.full(node_count, -1, np.int32), np.zeros(len(first_cells), np.int64)
-    count = 0
-    for subdomain in range(len(first_cells) - 1):
-        for cell in order[first_cells[subdomain] : first_cells[subdomain + 1]]:
-            for j in range(len(nodes)):
-                node = nodes[j, cell]
-                if latest[node] < starts[subdomain]:
-                    latest[node], parent[count] = count, node
-                    count += 1
-                torn[j, cell] = latest[node]
-        starts[subdomain + 1] = count
-    return torn, parent[:count].copy(), starts
+def _tear(cells: Cells, partition: Partition) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Tearing.nodes`, `parent` and `starts`. Within a subdomain the nodes keep V's order."""
+    firsts, order = group(partition.labels, partition.count)
+    torn, latest_copy = np.empty_like(cells.nodes), np.empty(cells.node_count, np.int32)
+    parents, starts = [np.zeros(0, np.int32)], [0]
+    for first, end in pairwise(firsts):
+        members = order[first:end]
+        nodes = cells.nodes.take(members, axis=1)
+        ordered = np.sort(nodes, axis=None)
+        parents.append(ordered[np.r_[True, ordered[1:] != ordered[:-1]]])
+        starts.append(starts[-1] + len(parents[-1]))
+        latest_copy[parents[-1]] = np.arange(starts[-2], starts[-1])
+        torn[:, members] = latest_copy.take(nodes)
+    return torn, np.concatenate(parents), np.array(starts)
+
+
+def _colour(parent: np.ndarray, starts: np.ndarray, node_count: int) -> np.ndarray:
+    """Give each subdomain in turn the first colour that none has with which it shares a node."""
+    colours = np.full(len(starts) - 1, -1, np.int16)
+    entries = np.ones(len(parent), bool), parent, starts
+    incidence = sparse.csr_array(entries, (len(colours), node_count))
+    touching = incidence @ incidence.T
+    for subdomain, (first, end) in enumerate(pairwise(touching.indptr)):
+        taken = set(colours[touching.indices[first:end]].tolist())
+        colours[subdomain] = next(colour for colour in count() if colour not in taken)
+    return colours

@@ -5,24 +5,6 @@ import numpy as np
 from dolfinx import cpp, fem
 
 
-def torn_space(V: fem.FunctionSpace, nodes: np.ndarray, count: int) -> fem.FunctionSpace:
-    """V's element on V's mesh, with another numbering of the nodes. Collective.
-
-    Args:
-        V: The space to imitate.
-        nodes: (owned cells, nodes of a cell), in range(count). No node is shared between ranks.
-        count: The number of nodes on this rank.
-    """
-    table = np.zeros_like(V.dofmap.list)  # ghost cells are never integrated over
-    table[: len(nodes)] = nodes
-    size = V.dofmap.bs
-    index_map = dolfinx.common.IndexMap(V.mesh.comm, count)
-    links = cpp.graph.AdjacencyList_int32(table)
-    dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, size, links, size)
-    space = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
-    return fem.FunctionSpace(V.mesh, V.ufl_element(), space)
-
-
 def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether the condition is on V or on one of its components."""
     return V._cpp_object.contains(bc.function_space)
