@@ -1,13 +1,68 @@
-"""Every call that goes beneath DOLFINx's public Python interface."""
+"""Every call that goes beneath DOLFINx's public Python interface, or differs between versions.
+
+The package is tested on DOLFINx 0.11. What is done here for 0.10, and for the development branch
+after 0.11, has never been run.
+"""
+
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import dolfinx
 import numpy as np
-from dolfinx import cpp, fem
+from dolfinx import cpp, fem, la
+from dolfinx.mesh import GhostMode, Mesh, MeshTags
+
+from .parallel import on_all
+
+# A space and a Function each take MPI communicators, of which MPICH has about 2,000. A copy of a
+# vector shares those of its original. So one space is kept for each mesh and element, and one
+# vector to copy from. Only C++ objects are stored, which do not keep the mesh alive.
+_spaces: WeakKeyDictionary[Mesh, dict[Any, Any]] = WeakKeyDictionary()
+_vectors: WeakKeyDictionary[Mesh, dict[Any, Any]] = WeakKeyDictionary()
+
+
+def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
+    """The space of a Basix UFL element, made only once for each mesh. Collective."""
+    spaces = _spaces.setdefault(mesh, {})
+    if not on_all(mesh.comm, element in spaces):
+        spaces[element] = fem.functionspace(mesh, element)._cpp_object
+    return fem.FunctionSpace(mesh, element, spaces[element])
+
+
+def new_function(V: fem.FunctionSpace, name: str = "f") -> fem.Function:
+    """A zero Function that shares its MPI communicators with the others made here. Collective."""
+    vectors, element = _vectors.setdefault(V.mesh, {}), V.ufl_element()
+    is_known = element in vectors and vectors[element].index_map is V.dofmap.index_map
+    if not on_all(V.mesh.comm, is_known):
+        vectors[element] = fem.Function(V).x._cpp_object
+    return _function_on_copy(V, vectors[element], name)
+
+
+def copy_function(u: fem.Function) -> fem.Function:
+    """A copy that takes no MPI communicator. Unlike `Function.copy`, it is not collective."""
+    return _function_on_copy(u.function_space, u.x._cpp_object, u.name)
+
+
+def _function_on_copy(V: fem.FunctionSpace, vector: Any, name: str) -> fem.Function:
+    return fem.Function(V, la.Vector(type(vector)(vector)), name)
+
+
+def geometry_dofmap(mesh: Mesh) -> np.ndarray:
+    """The geometry nodes of the owned and ghost cells: (cells, nodes of a cell)."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap  # 0.10
+
+
+def partitioning(mode: GhostMode) -> dict[str, Any]:
+    """The keywords that make `create_mesh` or `refine` spread a mesh, with these ghost cells."""
+    if hasattr(dolfinx.mesh, "create_cell_partitioner"):
+        return {"partitioner": dolfinx.mesh.create_cell_partitioner(mode, 2)}
+    return {"partitioner": dolfinx.graph.partitioner(), "ghost_mode": mode}  # after 0.11
 
 
 def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether the condition is on V or on one of its components."""
-    return V._cpp_object.contains(bc.function_space)
+    return V._cpp_object.contains(_unwrapped(bc.function_space))
 
 
 def is_double(bc: fem.DirichletBC) -> bool:
@@ -25,6 +80,11 @@ def is_same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     )
 
 
-def tags_belong_to(tags: dolfinx.mesh.MeshTags, mesh: dolfinx.mesh.Mesh) -> bool:
+def tags_belong_to(tags: MeshTags, mesh: Mesh) -> bool:
     """Whether the tags were made on this mesh."""
-    return tags.topology is mesh.topology._cpp_object
+    return _unwrapped(tags.topology) is mesh.topology._cpp_object
+
+
+def _unwrapped(thing: Any) -> Any:
+    """The C++ object. Up to 0.11 some properties return it, and later ones its Python wrapper."""
+    return getattr(thing, "_cpp_object", thing)
