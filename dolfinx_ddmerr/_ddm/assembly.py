@@ -64,7 +64,7 @@ class _RestrictableForm:
         """Collective."""
         self._form = _with_tags_only(form)
         self._domains = _domains(discretization, form)
-        options = {key: dict(value or {}) for key, value in discretization._options.items()}
+        options = {key: dict(value or {}) for key, value in discretization.options.items()}
         options["form_compiler_options"]["scalar_type"] = np.float64
         self._compiled = fem.compile_form(discretization.cells.comm, self._form, **options)
 

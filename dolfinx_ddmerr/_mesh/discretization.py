@@ -19,14 +19,14 @@ class Discretization:
         self.facets = Facets(self.cells)
         self.interior = Interior(self.cells, options)
         self.boundary = Boundary(self.cells, self.facets, options)
-        self._options = options
+        self.options = options
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """Collective."""
-        return fem.form(form, **{key: dict(value or {}) for key, value in self._options.items()})
+        return fem.form(form, **{key: dict(value or {}) for key, value in self.options.items()})
 
     def may_underintegrate(self, form: ufl.Form) -> bool:
         """Whether the user has a say in the form's quadrature."""
-        settings = [self._options["form_compiler_options"] or {}]
+        settings = [self.options["form_compiler_options"] or {}]
         settings += [integral.metadata() for integral in form.integrals()]
         return any(key.startswith("quadrature") for setting in settings for key in setting)

@@ -5,7 +5,7 @@ import numpy as np
 
 from .._tools.batched import sum_by
 from .._tools.errors import refuse_if
-from .._tools.jit import kernel
+from .._tools.kernels import kernels
 from .._tools.parallel import Sharing
 from .cells import Cells
 
@@ -76,7 +76,9 @@ class Facets(Entities):
     def connected(self, parts: np.ndarray | None = None) -> tuple[int, np.ndarray]:
         """The count and labels of the facet-connected pieces of this rank's `parts`."""
         parts = np.zeros(self._cell_count, np.int32) if parts is None else parts
-        return _connect(self.neighbour, parts.astype(np.int32, copy=False))
+        pieces = np.full(self._cell_count, -1, np.int32)
+        count = kernels(__file__).label_pieces(*self.neighbour.shape, self.neighbour, parts, pieces)
+        return count, pieces
 
     def across(self, labels: np.ndarray) -> np.ndarray:
         """(2, sides): the labels of our cell and the other rank's at `remote` sides. Collective."""
@@ -84,22 +86,3 @@ class Facets(Entities):
         sums = np.zeros(self.count, np.int64)
         sums[facets] = own
         return np.array([own, self.sharing.sum(sums)[facets] - own])
-
-
-@kernel("i4[:,::1], i4[::1]")
-def _connect(neighbour: np.ndarray, parts: np.ndarray) -> tuple[int, np.ndarray]:
-    """A flood fill. SciPy's would first build a graph and its transpose, which costs more."""
-    pieces, stack = np.full(len(parts), -1, np.int32), np.empty(len(parts), np.int32)
-    count = 0
-    for seed in range(len(parts)):
-        if pieces[seed] >= 0:
-            continue
-        pieces[seed], stack[0], height = count, seed, 1
-        while height:
-            height -= 1
-            for cell in neighbour[:, stack[height]]:
-                if pieces[cell] < 0 and parts[cell] == parts[seed]:
-                    pieces[cell], stack[height] = count, cell
-                    height += 1
-        count += 1
-    return count, pieces

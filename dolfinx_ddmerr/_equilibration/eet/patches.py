@@ -1,138 +1,83 @@
-"""The small problem on the cells round each node, across subdomains and ranks."""
+"""The EET's small problem on the patch of cells round each node (theory, section 3).
+
+Each cell of a patch lacks some force at the node, its *defect*, which the tractions on the facets
+through that node must make up. The least correction, in a weighted norm, is a flow that follows the
+differences of a potential between the cells, as a current does in a network of resistors.
+patches.c solves those networks. This module brings each patch together on one rank.
+"""
 
 import numpy as np
 
 from ..._forms.stiffness_model import StiffnessModel
 from ..._tools.batched import group
-from ..._tools.jit import kernel
+from ..._tools.kernels import kernels
 from ..._tools.parallel import Route, global_indices
 
 LINKED, HELD, GIVEN = 0, 1, 2  # the traction on a side: opposite to the next cell's, free, or data
 
 
-def solve_patches(
-    model: StiffnessModel, weight: np.ndarray, kind: np.ndarray, defects: np.ndarray
-) -> np.ndarray:
-    """Potentials whose weighted differences over the sides make up the defects. Collective.
+class Patches:
+    """The patches of the nodes that this rank owns, with copies of other ranks' cells."""
 
-    The owner of a node solves its patch, with copies of the cells that other ranks own.
+    def __init__(self, model: StiffnessModel, weight: np.ndarray, kind: np.ndarray):
+        """Borrow the cells that the patches lack. Collective.
 
-    Args:
-        structure: The mesh.
-        weight: (facets of a cell, cells).
-        kind: (components, facets of a cell, cells).
-        defects: Cell field. It is left with what no potential can make up: rounding errors, and
-            the force on any patch that has no support.
-    """
-    cells, facets = model.cells, model.facets
-    index_map = cells.V.dofmap.index_map
-    owned, (first, last) = index_map.size_local, index_map.local_range
-    node, cell = np.nonzero(cells.nodes >= owned)
-    owners = index_map.owners[cells.nodes[node, cell] - owned]
-    owners, lent = np.unique([owners, cell], axis=1)
-    route = Route(cells.comm, owners)
+        Args:
+            model: For its mesh.
+            weight: (facets of a cell, cells): the conductance of each side.
+            kind: (components, facets of a cell, cells): `LINKED`, `HELD` or `GIVEN`.
+        """
+        self._cells = cells = model.cells
+        index_map = cells.V.dofmap.index_map
+        owned, (first, last) = index_map.size_local, index_map.local_range
 
-    def with_borrowed(array: np.ndarray) -> np.ndarray:
-        borrowed = route.send(array[..., lent])
-        return np.concatenate([array, borrowed], axis=-1) if borrowed.size else array
+        # A cell is lent to each other rank that owns one of its nodes.
+        node, cell = np.nonzero(cells.nodes >= owned)
+        owners = index_map.owners[cells.nodes[node, cell] - owned]
+        owners, self._lent = np.unique([owners, cell], axis=1)
+        self._route = Route(cells.comm, owners)
 
-    borrowed = route.send(global_indices(index_map)[cells.nodes[:, lent]])
-    nodes = np.hstack(
-        [cells.nodes, np.where(borrowed < last, borrowed - first, -1)], dtype=np.int32
-    )
-    nodes[(nodes < 0) | (nodes >= owned)] = -1
-    arrays = global_indices(facets.index_map).take(facets.of_cell), weight, kind, defects
-    *sides, left = (np.ascontiguousarray(with_borrowed(array)) for array in arrays)
-    potentials = np.zeros(left.shape)
-    touches = (cells.element.facet_nodes == np.arange(cells.element.size)[:, None, None]).any(
-        axis=2
-    )
-    _solve(*group(nodes, owned), touches, *sides, left, potentials)
+        # The nodes of our cells and then of the borrowed ones, with -1 for those of other owners.
+        borrowed = self._route.send(global_indices(index_map)[cells.nodes[:, self._lent]])
+        borrowed = np.where((first <= borrowed) & (borrowed < last), borrowed - first, -1)
+        nodes = np.hstack(
+            [np.where(cells.nodes < owned, cells.nodes, -1), borrowed], dtype=np.int32
+        )
 
-    def own_part(array: np.ndarray) -> np.ndarray:
-        array *= nodes >= 0
-        np.add.at(array.T, lent, route.reply(array[..., cells.count :]).T)
-        return array[..., : cells.count]
+        facets = global_indices(model.facets.index_map).take(model.facets.of_cell)
+        facets, weight, kind = map(self._with_borrowed, (facets, weight, kind))
+        uneven = np.zeros(owned + 1, bool)  # the last entry takes the nodes of other owners
+        uneven[nodes[:, (kind != kind[0]).any(axis=(0, 1))]] = True
+        touches = cells.element.facet_nodes == np.arange(cells.element.size)[:, None, None]
+        patches = owned, nodes.shape[1], *group(nodes, owned), uneven
+        self._network = *patches, touches.any(axis=2), facets, weight, kind
+        self._elsewhere = np.nonzero(nodes < 0)
 
-    defects[...] = own_part(left)
-    return own_part(potentials)
+    def solve(self, defects: np.ndarray) -> np.ndarray:
+        """The cell field of potentials whose weighted differences make up the defects. Collective.
 
+        The cell field `defects` is left with what no potential can make up: rounding errors, and
+        the force on any patch that has no support.
+        """
+        element = self._cells.element
+        left = self._with_borrowed(defects)
+        potentials = np.zeros(left.shape)
+        sizes = {"SIDES": len(element.facet_nodes), "NODES": element.size, "COMPONENTS": len(left)}
+        kernels(__file__, **sizes).solve_patches(*self._network, left, potentials)
+        node, cell = self._elsewhere
+        left[:, node, cell] = 0
+        defects[...] = self._returned(left)
+        return self._returned(potentials)
 
-@kernel("i8[::1], i4[::1], b1[:,::1], i8[:,::1], f8[:,::1], i1[:,:,::1], f8[:,:,::1], f8[:,:,::1]")
-def _solve(
-    starts: np.ndarray,
-    corners: np.ndarray,
-    touches: np.ndarray,
-    facets: np.ndarray,
-    weight: np.ndarray,
-    kind: np.ndarray,
-    defects: np.ndarray,
-    potentials: np.ndarray,
-) -> None:
-    """Gaussian elimination in which a pivot is a sum of weights (Grassmann, Taksar and Heyman).
+    def _with_borrowed(self, array: np.ndarray) -> np.ndarray:
+        """An array over our cells, extended by the borrowed ones. Collective."""
+        borrowed = self._route.send(array[..., self._lent])
+        if borrowed.size:
+            array = np.concatenate([array, borrowed], axis=-1)
+        return np.ascontiguousarray(array)
 
-    Nothing is subtracted, so a pivot is exactly zero when a patch has no support, at any contrast.
-    """
-    most = 0
-    for patch in range(len(starts) - 1):
-        most = max(most, starts[patch + 1] - starts[patch])
-    node, cell = np.empty(most, np.uint32), np.empty(most, np.uint32)
-    links, pivots, right = np.empty((most, most)), np.empty(most), np.empty(most)
-    open_facet, open_cell = np.empty(6 * most, np.int64), np.empty(6 * most, np.int64)
-    for patch in range(len(starts) - 1):
-        size = starts[patch + 1] - starts[patch]
-        for i in range(size):
-            corner = np.uint32(corners[starts[patch] + i])
-            node[i] = corner // np.uint32(facets.shape[1])
-            cell[i] = corner - node[i] * np.uint32(facets.shape[1])
-        differs = True  # from the last component, in its supports
-        for m in range(len(defects)):
-            if differs:
-                differs, waiting = False, 0
-                for i in range(size):
-                    pivots[i] = 0.0
-                    for j in range(i + 1, size):
-                        links[i, j] = 0.0
-                for i in range(size):
-                    for side in range(len(facets)):
-                        if not touches[node[i], side]:
-                            continue
-                        for other in range(m + 1, len(defects)):
-                            differs |= kind[other, side, cell[i]] != kind[m, side, cell[i]]
-                        if kind[m, side, cell[i]] == HELD:
-                            pivots[i] += weight[side, cell[i]]
-                        elif kind[m, side, cell[i]] == LINKED:
-                            facet, k = facets[side, cell[i]], waiting - 1
-                            while k >= 0 and open_facet[k] != facet:
-                                k -= 1
-                            if k < 0:
-                                open_facet[waiting], open_cell[waiting] = facet, i
-                                waiting += 1
-                            else:
-                                links[open_cell[k], i] += weight[side, cell[i]]
-                                waiting -= 1
-                                open_facet[k], open_cell[k] = (
-                                    open_facet[waiting],
-                                    open_cell[waiting],
-                                )
-                for i in range(size):
-                    ground = pivots[i]
-                    for j in range(i + 1, size):
-                        pivots[i] += links[i, j]
-                    for j in range(i + 1, size):
-                        if links[i, j] > 0:
-                            links[i, j] /= pivots[i]
-                            pivots[j] += links[i, j] * ground
-                            for k in range(j + 1, size):
-                                links[j, k] += links[i, j] * links[i, k]
-            for i in range(size):
-                right[i] = defects[m, node[i], cell[i]]
-            for i in range(size):
-                for j in range(i + 1, size):
-                    right[j] += links[i, j] * right[i]
-            for i in range(size - 1, -1, -1):
-                defects[m, node[i], cell[i]] = 0.0 if pivots[i] > 0 else right[i]
-                value = right[i] / pivots[i] if pivots[i] > 0 else 0.0
-                for j in range(i + 1, size):
-                    value += links[i, j] * right[j]
-                right[i] = potentials[m, node[i], cell[i]] = value
+    def _returned(self, array: np.ndarray) -> np.ndarray:
+        """The part for our cells, plus what other ranks found on their copies. Collective."""
+        count = self._cells.count
+        np.add.at(array.T, self._lent, self._route.reply(array[..., count:]).T)
+        return array[..., :count]

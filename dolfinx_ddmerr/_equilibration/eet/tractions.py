@@ -17,7 +17,7 @@ from ..._mesh.element import ReferenceElement
 from ..._tools.batched import chunks, scatter, sum_by
 from ..._tools.parallel import total
 from ..nodal_forces import NodalForces
-from .patches import GIVEN, HELD, solve_patches
+from .patches import GIVEN, HELD, Patches
 from .skeleton import Skeleton
 
 
@@ -90,7 +90,7 @@ class Equilibrator:
             defects[..., some] = forces.nodal[..., some] - element.side_incidence @ tractions.on(
                 some
             )
-        potentials = solve_patches(self._model, self._weight, self._kind, defects)
+        potentials = Patches(self._model, self._weight, self._kind).solve(defects)
         nodes = element.facet_nodes.ravel()
         field += self._link(lambda some: potentials[:, nodes, some], self._weight)
         own += (

@@ -12,7 +12,7 @@ import numpy as np
 from ..._mesh.element import ReferenceElement
 from ..._mesh.facets import Entities
 from ..._tools.batched import chunks, inverse_factor, invert, sum_by
-from ..._tools.jit import kernel
+from ..._tools.kernels import kernels
 from ..._tools.parallel import global_indices
 from ..eet.skeleton import Skeleton
 from .facet_basis import FacetBasis
@@ -52,15 +52,21 @@ class Ridges(Entities):
                 ridges[k, facet] = own[of_facet[:, k]]
                 signs[k, facet] = turn * sense[:, k, None] * forward[of_facet[:, k]]
         self._ridges, self._signs = ridges[:, :-1].copy(), signs[:, :-1].copy()
+        self._kernels = kernels(
+            __file__,
+            RIDGES=len(ridges),
+            FORCES=cells.components,
+            TURNS=len(model.kinematics.rotations),
+        )
 
     def circulate(self, wrenches: np.ndarray, out: np.ndarray) -> None:
         """Set the wrench through each facet, about its centre, from those round the ridges."""
-        _circulate(*self._geometry, wrenches, out)
+        self._kernels.circulate(*self._geometry, wrenches, out)
 
     def collect(self, twists: np.ndarray) -> np.ndarray:
         """The transpose of `circulate`, summed over the ranks. Collective."""
         out = np.zeros((len(twists), self.count))
-        _collect(*self._geometry, twists, out)
+        self._kernels.collect(*self._geometry, twists, out)
         return self.sharing.sum(out)
 
     def invert(self, blocks: np.ndarray) -> np.ndarray:
@@ -76,13 +82,14 @@ class Ridges(Entities):
         return blocks
 
     @property
-    def _geometry(self) -> tuple[np.ndarray, ...]:
+    def _geometry(self) -> tuple:
         return (
+            self._ridges.shape[1],
+            self.count,
             self._ridges,
             self._signs,
             self._basis.centres,
             self.points,
-            self._kinematics.rotations,
         )
 
     def _sum(self, facets: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -120,63 +127,3 @@ def _topology(element: ReferenceElement) -> tuple[np.ndarray, np.ndarray, np.nda
         (centres - element.vertices.mean(axis=0))[:, :, None], x[:, :, :1].shape
     )
     return ends, of_facet, np.sign(np.linalg.det(np.concatenate([outward, x], axis=2))).astype(int)
-
-
-_ARGUMENTS = "i4[:,::1], i1[:,::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1]"
-
-
-@kernel(_ARGUMENTS)
-def _circulate(
-    ridges: np.ndarray,
-    signs: np.ndarray,
-    centres: np.ndarray,
-    points: np.ndarray,
-    rotations: np.ndarray,
-    wrenches: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    forces = len(wrenches) - len(rotations)
-    for start in range(0, ridges.shape[1], 1024):
-        batch = range(np.uint64(start), np.uint64(min(start + 1024, ridges.shape[1])))
-        for k in range(len(wrenches)):
-            for f in batch:
-                out[k, f] = 0.0
-        for e in range(len(ridges)):
-            for k in range(forces):
-                for f in batch:
-                    out[k, f] += signs[e, f] * wrenches[k, np.uint32(ridges[e, f])]
-            for k in range(forces, len(wrenches)):
-                i, j = np.uint64(rotations[k - forces, 0]), np.uint64(rotations[k - forces, 1])
-                for f in batch:
-                    r = np.uint32(ridges[e, f])
-                    out[k, f] += signs[e, f] * (
-                        wrenches[k, r]
-                        + (points[i, r] - centres[i, f]) * wrenches[j, r]
-                        - (points[j, r] - centres[j, f]) * wrenches[i, r]
-                    )
-
-
-@kernel(_ARGUMENTS)
-def _collect(
-    ridges: np.ndarray,
-    signs: np.ndarray,
-    centres: np.ndarray,
-    points: np.ndarray,
-    rotations: np.ndarray,
-    twists: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    forces = len(twists) - len(rotations)
-    for start in range(0, ridges.shape[1], 1024):
-        batch = range(np.uint64(start), np.uint64(min(start + 1024, ridges.shape[1])))
-        for e in range(len(ridges)):
-            for k in range(forces):
-                for f in batch:
-                    out[k, np.uint32(ridges[e, f])] += signs[e, f] * twists[k, f]
-            for k in range(forces, len(twists)):
-                i, j = np.uint64(rotations[k - forces, 0]), np.uint64(rotations[k - forces, 1])
-                for f in batch:
-                    r, turn = np.uint32(ridges[e, f]), signs[e, f] * twists[k, f]
-                    out[k, r] += turn
-                    out[j, r] += (points[i, r] - centres[i, f]) * turn
-                    out[i, r] -= (points[j, r] - centres[j, f]) * turn

@@ -1,0 +1,82 @@
+/* What every kernel may use: kernels.py includes this file before the kernel's own.
+
+   A value of type `lanes` holds one number for each of LANES neighbouring cells, and arithmetic on
+   it runs in the processor's vector units. So a kernel reads like the formula for a single cell.
+   In the arrays that Python passes, the cells are the last axis. */
+
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#ifndef REAL
+#define REAL double
+#endif
+typedef REAL real;
+typedef real lanes __attribute__((vector_size(64), aligned(sizeof(real))));
+enum { LANES = sizeof(lanes) / sizeof(real) };
+#define ZERO ((lanes){0})
+
+/* A loop of any length, a short one that is written out, and one over the groups of LANES cells. */
+#define FOR(i, count) for (long i = 0; i < (long)(count); i++)
+#define EACH(i, count) _Pragma("GCC unroll 12") for (int i = 0; i < (int)(count); i++)
+#define GROUPS(first, count) for (long first = 0; first < (count); first += LANES)
+#define INLINE static inline __attribute__((always_inline))
+
+/* The group of cells from `first`, in one row of an array with `count` cells. The lanes beyond the
+   last cell repeat it when loaded, and are not stored. */
+static __attribute__((noinline, unused)) lanes load_last(const real *values, long left)
+{
+    lanes result;
+    FOR(lane, LANES) result[lane] = values[lane < left ? lane : left - 1];
+    return result;
+}
+
+INLINE lanes load(const real *array, long row, long first, long count)
+{
+    const real *values = array + row * count + first;
+    return first + LANES <= count ? *(const lanes *)values : load_last(values, count - first);
+}
+
+static __attribute__((noinline, unused)) void store_last(real *values, long left, lanes value)
+{
+    FOR(lane, left) values[lane] = value[lane];
+}
+
+INLINE void store(real *array, long row, long first, long count, lanes value)
+{
+    real *values = array + row * count + first;
+    if (first + LANES <= count)
+        *(lanes *)values = value;
+    else
+        store_last(values, count - first, value);
+}
+
+INLINE lanes root(lanes value)
+{
+    FOR(lane, LANES) value[lane] = sqrt(value[lane]);
+    return value;
+}
+
+INLINE lanes magnitude(lanes value)
+{
+    FOR(lane, LANES) value[lane] = fabs(value[lane]);
+    return value;
+}
+
+/* y = table x, for a table (rows, columns) that all cells share. Eight sums stay in registers. */
+INLINE void apply_table(long rows, long columns, const real *table, const lanes *x, lanes *y)
+{
+    long row = 0;
+    for (; row + 8 <= rows; row += 8) {
+        lanes sum[8] = {0};
+        FOR(column, columns) EACH(k, 8) sum[k] += table[(row + k) * columns + column] * x[column];
+        EACH(k, 8) y[row + k] = sum[k];
+    }
+    if (rows % 8) {
+        lanes sum[8] = {0};
+        FOR(column, columns) EACH(k, rows % 8) sum[k] += table[(row + k) * columns + column] * x[column];
+        EACH(k, rows % 8) y[row + k] = sum[k];
+    }
+}
