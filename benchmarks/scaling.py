@@ -22,7 +22,7 @@ import dolfinx_ddmerr as ddmerr
 from dolfinx_ddmerr._tools import parallel
 
 from . import meshes, problems
-from .speed import header, launch, mumps, row
+from .timing import header, launch, mumps, row
 
 COMM = MPI.COMM_WORLD
 
