@@ -7,7 +7,6 @@ Here a degree is either a proof that the expression is a polynomial, or `None`.
 import math
 
 import basix
-import numpy as np
 import ufl
 from ufl import classes as C
 from ufl.corealg.traversal import unique_post_traversal
@@ -15,21 +14,49 @@ from ufl.corealg.traversal import unique_post_traversal
 from .._mesh.cells import Cells
 
 _LINEAR = (C.Sum, C.IndexSum, C.Indexed, C.ComponentTensor, C.ListTensor, C.Variable, C.Grad)
+_SWITCHES = (C.Conditional, C.Abs, C.MinValue, C.MaxValue)
 _HIGHEST = 10  # beyond this, it is cheaper to find a rule by trial
 
 
-def polynomial_degree(expr: C.Expr, cells: Cells) -> int | None:
-    """A bound on the total degree in the reference coordinates, or `None`."""
+def polynomial_degree(expr: C.Expr, cells: Cells, switches_decided: bool = False) -> int | None:
+    """A bound on the total degree in the reference coordinates, or `None`.
+
+    With `switches_decided`, every conditional, absolute value, minimum and maximum is known to keep
+    to one branch in each cell.
+    """
     degrees: dict[C.Expr, int | None] = {}
     for node in unique_post_traversal(expr):
         parts = [degrees[operand] for operand in node.ufl_operands]
         known = [part for part in parts if part is not None]
-        degree = _degree(node, known, cells) if known == parts else None
+        if switches_decided and isinstance(node, C.Condition):
+            degree: int | None = 0
+        elif known != parts:
+            degree = None
+        elif switches_decided and isinstance(node, _SWITCHES):
+            degree = max(known)
+        else:
+            degree = _degree(node, known, cells)
         degrees[node] = None if degree is None or degree > _HIGHEST else degree
     return degrees[expr]
 
 
+def degree_by_direction(leaf: C.Expr, cells: Cells) -> int | None:
+    """The degree of the Lagrange element that holds a component of a Function or of x, or `None`.
+
+    The component may be that of a gradient.
+    """
+    node = leaf.ufl_operands[0] if isinstance(leaf, C.Indexed) else leaf
+    while isinstance(node, C.Grad) and cells.affine:
+        node = node.ufl_operands[0]
+    if isinstance(node, C.Coefficient) and _element_degree(node.ufl_element(), cells) is not None:
+        return node.ufl_element().embedded_superdegree
+    if isinstance(node, C.SpatialCoordinate):
+        return 1 if cells.affine else cells.geometry.degree
+    return 0 if polynomial_degree(leaf, cells) == 0 else None
+
+
 def _degree(node: C.Expr, parts: list[int], cells: Cells) -> int | None:
+    """The degree of one operation, from the degrees `parts` of its operands."""
     match node:
         case C.Coefficient():
             return _element_degree(node.ufl_element(), cells)
@@ -38,7 +65,7 @@ def _degree(node: C.Expr, parts: list[int], cells: Cells) -> int | None:
         case C.CellCoordinate():
             return 1
         case C.GeometricQuantity():
-            return 0 if cells.affine else None
+            return 0 if cells.affine or node.is_cellwise_constant() else None
         case _ if not any(parts):
             return 0
         case C.Grad() if not cells.affine:
@@ -58,6 +85,7 @@ def _degree(node: C.Expr, parts: list[int], cells: Cells) -> int | None:
 
 
 def _element_degree(element: ufl.AbstractFiniteElement, cells: Cells) -> int | None:
+    """The total degree of a Function, unless the map of the cell or a split spoils it."""
     mapped = not (cells.affine or element.pullback == ufl.identity_pullback)
     if mapped or element.polyset_type != basix.PolysetType.standard:
         return None
@@ -88,24 +116,6 @@ def multiplied_out(expr: C.Expr) -> C.Expr:
     return new[expr]
 
 
-def conditions(expr: C.Expr) -> list[C.Condition]:
-    """Those of the conditionals in the expression."""
-    nodes = unique_post_traversal(expr)
-    return [node.ufl_operands[0] for node in nodes if isinstance(node, C.Conditional)]
-
-
-def comparisons(condition: C.Condition) -> list[C.Condition]:
-    """The comparisons that a condition joins."""
-    if isinstance(condition, C.AndCondition | C.OrCondition | C.NotCondition):
-        return [x for part in condition.ufl_operands for x in comparisons(part)]
-    return [condition]
-
-
-def truth(condition: C.Condition, known: dict[C.Condition, np.ndarray]) -> np.ndarray:
-    """1 where it holds in a whole cell, -1 where it fails there, and 0 where it may do either."""
-    if condition in known:
-        return known[condition]
-    parts = [truth(part, known) for part in condition.ufl_operands]
-    if isinstance(condition, C.NotCondition):
-        return -parts[0]
-    return np.minimum(*parts) if isinstance(condition, C.AndCondition) else np.maximum(*parts)
+def has_switches(expr: C.Expr) -> bool:
+    """Whether the expression has a conditional, an absolute value, a minimum or a maximum."""
+    return any(isinstance(node, _SWITCHES) for node in unique_post_traversal(expr))

@@ -38,6 +38,10 @@ class Interior:
         metric = self.cells.metric(points)
         return lambda items: metric(items).volume
 
+    def sizes(self) -> np.ndarray:
+        """(items,): their volumes, as the density at the centre gives them."""
+        return _sizes(self)
+
     def restrict(self, field: np.ndarray) -> np.ndarray:
         """The nodal values (components, nodes, items) of a cell field."""
         return field
@@ -102,16 +106,24 @@ class Boundary:
         return self._by_facet(on_facet, (element.dim, len(points)))
 
     def density(self, points: np.ndarray) -> Sampler:
+        """The area of a side over that of its reference element: (q, items)."""
         normals = self.normals(points)
         return lambda items: np.linalg.norm(normals(items), axis=0)
 
+    def sizes(self) -> np.ndarray:
+        """(items,): their areas, as the density at the centre gives them."""
+        return _sizes(self)
+
     def restrict(self, field: np.ndarray) -> np.ndarray:
+        """The nodal values (components, nodes of a facet, items) of a cell field."""
         return field[:, self._nodes, self.cell_of]
 
     def add(self, forces: np.ndarray, field: np.ndarray) -> None:
+        """Add nodal forces (components, nodes of a facet, items) to a cell field."""
         np.add.at(field.transpose(1, 2, 0), (self._nodes, self.cell_of), forces.transpose(1, 2, 0))
 
     def locate(self, entities: np.ndarray) -> np.ndarray:
+        """The items in a list of DOLFINx's pairs (cell, facet of the cell), or -1."""
         cell, facet = entities.reshape(-1, 2).T
         items = np.full((len(self.cells.element.facet_nodes), self.cells.count + 1), -1)
         items[self.facet_of, self.cell_of] = np.arange(self.count)
@@ -120,6 +132,8 @@ class Boundary:
     def _by_facet(
         self, on_facet: Callable[[int, np.ndarray], np.ndarray], shape: tuple[int, ...]
     ) -> Sampler:
+        """A sampler from a function of a facet of the reference cell and of some cells."""
+
         def sample(items: Selection) -> np.ndarray:
             facets, cells = self.facet_of[items], self.cell_of[items].astype(np.int32)
             values = np.empty((*shape, len(cells)))
@@ -133,14 +147,20 @@ class Boundary:
 type Region = Interior | Boundary
 
 
+def _sizes(region: Region) -> np.ndarray:
+    centre = region.element.vertices.mean(axis=0, keepdims=True)
+    return region.density(centre)(slice(None))[0] * basix.cell.volume(region.element.cell)
+
+
 def compile_expression(
     cells: Cells, expr: ufl.core.expr.Expr, points: np.ndarray, options: dict[str, Any]
 ) -> fem.Expression:
-    """Collective."""
-    exact = {
-        "table_rtol": 0.0,
-        "table_atol": 1e-14,
-    }  # FFCx would move points that are near a vertex
+    """Compile a UFL expression for some points of the reference cell. Collective."""
+    # DOLFINx refuses to evaluate an expression that names no mesh, such as the inverse of a
+    # matrix of numbers. A factor of 1 on the mesh gives every expression one.
+    expr = fem.Constant(cells.mesh, 1.0) * expr
+    # With its default tolerances FFCx would move points that are near a vertex onto it.
+    exact_tables = {"table_rtol": 0.0, "table_atol": 1e-14}
     return fem.Expression(
-        expr, np.ascontiguousarray(points), cells.comm, exact, options["jit_options"]
+        expr, np.ascontiguousarray(points), cells.comm, exact_tables, options["jit_options"]
     )

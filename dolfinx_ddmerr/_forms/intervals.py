@@ -1,0 +1,130 @@
+"""Interval arithmetic on arrays: from bounds on the operands to bounds on the result.
+
+A truth value is an interval too: [1, 1] is true, [0, 0] is false, and [0, 1] may be either.
+Rounding is not directed. The ends are exact up to rounding, as the error bound itself is.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+
+import numpy as np
+from scipy import special
+
+type Interval = tuple[np.ndarray, np.ndarray]
+
+
+def evaluate(operation: str, *operands: Interval) -> Interval:
+    """Bounds on the result of an operation. They are infinite where it is not defined."""
+    with np.errstate(all="ignore"):
+        lower, upper = _OPERATIONS[operation](*operands)
+    return np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+
+
+def magnitude(x: Interval) -> np.ndarray:
+    """The largest absolute value."""
+    return np.maximum(-x[0], x[1])
+
+
+def _hull(*values: np.ndarray) -> Interval:
+    return reduce(np.fmin, values), reduce(np.fmax, values)
+
+
+def _where(condition: np.ndarray, yes: tuple, no: Interval) -> Interval:
+    return np.where(condition, yes[0], no[0]), np.where(condition, yes[1], no[1])
+
+
+def _monotone(function: Callable, x: Interval, domain: tuple = (-np.inf, np.inf)) -> Interval:
+    return _hull(function(np.clip(x[0], *domain)), function(np.clip(x[1], *domain)))
+
+
+def _absolute(x: Interval) -> Interval:
+    return np.maximum(np.maximum(x[0], -x[1]), 0), magnitude(x)
+
+
+def _product(x: Interval, y: Interval) -> Interval:
+    lower, upper = _hull(*(a * b for a in x for b in y))
+    return _where(np.isnan(lower), (0, 0), (lower, upper))  # zero times an unbounded number
+
+
+def _division(x: Interval, y: Interval) -> Interval:
+    quotients = _hull(*(a / b for a in x for b in y))
+    return _where((y[0] <= 0) & (y[1] >= 0), (-np.inf, np.inf), quotients)
+
+
+def _power(x: Interval, y: Interval) -> Interval:
+    """A power is monotone in either operand, once the base keeps its sign."""
+    whole = (y[0] == y[1]) & (y[0] % 1 == 0)
+    base = _where(whole, x, (np.maximum(x[0], 0), np.maximum(x[1], 0)))
+    base = _where(whole & (y[0] % 2 == 0), _absolute(x), base)
+    pole = (base[0] < 0) & (base[1] >= 0) & (y[0] < 0)
+    return _where(pole, (-np.inf, np.inf), _hull(*(a**b for a in base for b in y)))
+
+
+def _reaches(x: Interval, point: float, period: float) -> np.ndarray:
+    """Whether the interval holds `point` or a copy of it, whole periods away."""
+    return np.floor((x[1] - point) / period) >= np.ceil((x[0] - point) / period)
+
+
+def _wave(function: Callable, crest: float, x: Interval) -> Interval:
+    lower, upper = _hull(function(x[0]), function(x[1]))
+    return (
+        np.where(_reaches(x, crest + np.pi, 2 * np.pi), -1, lower),
+        np.where(_reaches(x, crest, 2 * np.pi), 1, upper),
+    )
+
+
+def _tangent(x: Interval) -> Interval:
+    return _where(_reaches(x, np.pi / 2, np.pi), (-np.inf, np.inf), _monotone(np.tan, x))
+
+
+def _angle(y: Interval, x: Interval) -> Interval:
+    """atan2 takes its extremes at the corners of a box that avoids the negative x axis."""
+    on_cut = (y[0] < 0) & (y[1] >= 0) & (x[0] <= 0)
+    return _where(on_cut, (-np.pi, np.pi), _hull(*(np.arctan2(a, b) for a in y for b in x)))
+
+
+def _conditional(truth: Interval, yes: Interval, no: Interval) -> Interval:
+    return _where(truth[0] == 1, yes, _where(truth[1] == 0, no, _hull(*yes, *no)))
+
+
+def _less(difference: Interval, *sides: Interval) -> Interval:
+    return 1.0 * (difference[1] < 0), 1.0 * (difference[0] < 0)
+
+
+def _equal(difference: Interval, *sides: Interval) -> Interval:
+    return 1.0 * (magnitude(difference) == 0), 1.0 * (_absolute(difference)[0] == 0)
+
+
+def _endwise(function: Callable, x: Interval, y: Interval) -> Interval:
+    return function(x[0], y[0]), function(x[1], y[1])
+
+
+_OPERATIONS: dict[str, Callable[..., Interval]] = {
+    "sum": partial(_endwise, np.add),
+    "product": _product,
+    "division": _division,
+    "power": _power,
+    "abs": _absolute,
+    "min": partial(_endwise, np.minimum),
+    "max": partial(_endwise, np.maximum),
+    "sqrt": partial(_monotone, np.sqrt, domain=(0, np.inf)),
+    "exp": partial(_monotone, np.exp),
+    "ln": partial(_monotone, np.log, domain=(0, np.inf)),
+    "sin": partial(_wave, np.sin, np.pi / 2),
+    "cos": partial(_wave, np.cos, 0.0),
+    "tan": _tangent,
+    "sinh": partial(_monotone, np.sinh),
+    "cosh": lambda x: _monotone(np.cosh, _absolute(x)),
+    "tanh": partial(_monotone, np.tanh),
+    "asin": partial(_monotone, np.arcsin, domain=(-1, 1)),
+    "acos": partial(_monotone, np.arccos, domain=(-1, 1)),
+    "atan": partial(_monotone, np.arctan),
+    "atan2": _angle,
+    "erf": partial(_monotone, special.erf),
+    "conditional": _conditional,
+    "less": _less,
+    "equal": _equal,
+    "and": partial(_endwise, np.minimum),
+    "or": partial(_endwise, np.maximum),
+    "not": lambda truth: (1 - truth[1], 1 - truth[0]),
+}
