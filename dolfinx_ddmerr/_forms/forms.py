@@ -184,7 +184,7 @@ def fingerprint(form: ufl.Form, *arrays: np.ndarray) -> bytes:
 def frozen(form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
     """The form on copies of its data, which the user may then change. Collective."""
     copies = {
-        datum: datum.copy()
+        datum: compatibility.copy_function(datum)
         if isinstance(datum, fem.Function)
         else fem.Constant(V.mesh, datum.value.copy())
         for datum in _data(form)

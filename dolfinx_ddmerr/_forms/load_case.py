@@ -8,33 +8,46 @@ import ufl
 
 from .. import _tolerances as tolerances
 from .._mesh.cells import Selection
-from .._tools.batched import chunks, product
+from .._tools.batched import chunks, product, sum_by
 from .._tools.errors import UnsupportedProblemError
-from .._tools.parallel import total
+from .._tools.parallel import on_any, total
 from . import forms
+from .boundary_marks import count_loads
 from .coefficient import Coefficient
 from .distributed_load import DistributedLoad
 from .law import Material, vanishes
+from .places import place_of
 from .stiffness_model import StiffnessModel
 
 
 class LoadCase:
     """L(v) = int f.v dx + int s0 : grad v dx + int g.v ds on a structure, with boundary values."""
 
-    def __init__(self, model: StiffnessModel, L: ufl.Form, values: np.ndarray, name: str = "L"):
-        """`L` is checked and frozen, and `values` is a node field. Collective."""
+    def __init__(
+        self,
+        model: StiffnessModel,
+        L: ufl.Form,
+        values: np.ndarray,
+        name: str = "L",
+        couples: bool = False,
+    ):
+        """Read the loads. Collective.
+
+        Args:
+            model: The structure.
+            L: A checked and frozen linear form.
+            values: The node field of the boundary values.
+            name: What messages call the form.
+            couples: Whether s0 may be unsymmetric in elasticity, as for a mean rotation.
+        """
         self.model, self.form, self.values = model, L, values
-        discretization, m, d = model.discretization, model.cells.components, model.cells.dim
-        pieces = forms.pieces(L, 1, discretization.interior, discretization.boundary)
-        self.f = Coefficient(
-            "body force", discretization.interior, (m,), pieces.pop(("cell", (0,)), [])
-        )
-        self.s0 = Coefficient(
-            "prestress", discretization.interior, (m * d,), pieces.pop(("cell", (1,)), [])
-        )
-        self.g = Coefficient(
-            "traction", discretization.boundary, (m,), pieces.pop(("exterior_facet", (0,)), [])
-        )
+        interior, boundary = model.discretization.interior, model.discretization.boundary
+        vector, gradient = (model.cells.components,), (model.cells.components * model.cells.dim,)
+        pieces = forms.pieces(L, 1, interior, boundary)
+        self._tractions = pieces.pop(("exterior_facet", (0,)), [])
+        self.f = Coefficient("body force", interior, vector, pieces.pop(("cell", (0,)), []))
+        self.s0 = Coefficient("prestress", interior, gradient, pieces.pop(("cell", (1,)), []))
+        self.g = Coefficient("traction", boundary, vector, self._tractions)
         if pieces:
             raise UnsupportedProblemError(
                 f"`{name}` has a gradient of the test function on the boundary, as Nitsche's "
@@ -43,9 +56,22 @@ class LoadCase:
             )
         for coefficient in (self.f, self.s0, self.g):
             coefficient.check_finite()
-        self._check_prestress(name)
+        if not couples:
+            self._check_prestress(name)
         self.body = DistributedLoad(self.f, model.c)
         self.surface = DistributedLoad(self.g, model.k)
+
+    @cached_property
+    def assumptions(self) -> tuple[str, ...]:
+        """How we read the supports and the data, where a user could mean otherwise. Collective."""
+        data = (self.model.law.H, self.s0, *self.sources)
+        moved = tuple(
+            f"The {datum.name} switches within a hair of the edges of some cells, and is taken to "
+            f"switch on them. That changes it by at most {datum.slivers:.0e} of its integral."
+            for datum in data
+            if datum.slivers > tolerances.RULES_AGREE
+        )
+        return self.model.supports.assumptions + self._loaded_gaps() + moved
 
     @property
     def sources(self) -> tuple[Coefficient, ...]:
@@ -104,8 +130,43 @@ class LoadCase:
         return motions.imbalance(body + surface), slack
 
     def is_balanced(self) -> bool:
-        """Collective."""
+        """Whether the loads do no work in the free motions. Collective."""
         return self.imbalance[0] <= self.imbalance[1]
+
+    def check_balance(self) -> None:
+        """Refuse loads that would move a free body for ever. Collective."""
+        if not self.is_balanced():
+            body, surface = self._nodal_forces()
+            piece = self.model.free_motions.loose_piece(body + surface)
+            raise UnsupportedProblemError(
+                "The loads are unbalanced on a body that is free to move, so there is no "
+                "solution. Add supports, or make their resultant force and moment zero."
+                + (piece and f" {piece}")
+            )
+
+    def _loaded_gaps(self) -> tuple[str, ...]:
+        """The sentence on held sides that only this form marks as a gap, if any. Collective.
+
+        The supports were read from the problem's forms. A quantity comes too late for that.
+        """
+        if not self.g:
+            return ()
+        cells, boundary = self.model.cells, self.model.discretization.boundary
+        held = self.model.supports.held[:, boundary.facet_of, boundary.cell_of]
+        loaded = held & (count_loads(boundary, self._tractions, 1, held.any(axis=0)) > 0)
+        if not on_any(cells.comm, loaded.any()):
+            return ()
+        nodes = boundary.restrict(cells.nodes[None])[0]
+        unloaded = np.broadcast_to((held & ~loaded)[:, None], (len(held), *nodes.shape))
+        explained = cells.node_sharing.sum(sum_by(nodes, unloaded, cells.node_count)) > 0
+        gaps = boundary.cell_of[(loaded & explained[:, nodes].all(axis=1)).any(axis=0)]
+        if not on_any(cells.comm, len(gaps)):
+            return ()
+        return (
+            f"A ds term acts on a facet near {place_of(cells, gaps)} that is taken as supported, "
+            "since all its dofs are constrained. If it is a gap in the support, give it a tag of "
+            "its own in a ds measure of `L`, or refine the mesh there.",
+        )
 
     def _nodal_forces(self) -> tuple[np.ndarray, np.ndarray]:
         """The cell fields of f and of g. Collective."""
@@ -116,6 +177,7 @@ class LoadCase:
         return self.body.forces(rest), surface
 
     def _check_prestress(self, name: str) -> None:
+        """Refuse a prestress that does work in a rigid rotation. Collective."""
         basis = self.model.kinematics.strains
         skew = (np.eye(len(basis)) - basis @ basis.T)[..., None, None]
 

@@ -16,10 +16,12 @@ from .. import _tolerances as tolerances
 from .._mesh.cells import Cells
 from .._mesh.facets import Facets
 from .._tools.batched import chunks, sum_by
-from .._tools.parallel import global_indices, offset
+from .._tools.parallel import Route, global_indices, offset, on_any, total
 from .kinematics import Kinematics
+from .places import place_of
 
 type Operator = Callable[[np.ndarray], np.ndarray]  # on cell fields
+type Offer = tuple[np.ndarray, np.ndarray]  # the free motions at some dofs, and their numbers
 
 
 def null_space(gram: np.ndarray, scale: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -54,6 +56,7 @@ class Groups:
         )
 
     def sum(self, values: np.ndarray, labels: np.ndarray | None = None) -> np.ndarray:
+        """Sum (..., cells), or items with these `labels`, over each group. Collective."""
         labels = self.labels if labels is None else labels
         return self._comm.allreduce(sum_by(labels, values, self.count))
 
@@ -84,13 +87,19 @@ class Groups:
         return np.array([self.work(operator(self.field(unit))) for unit in units]).T
 
     def _cell_motions(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some cells at a time, with the motions of their groups at their nodes."""
         nodes = self._cells.nodes
         for cells in chunks(self._cells.count, self._kinematics.motions * len(nodes)):
             yield cells, self.motions(self._cells.points[:, nodes[:, cells]], self.labels[cells])
 
 
 class FreeMotions:
-    """The kernel of the supported problem, and pins that remove it."""
+    """The kernel of the supported problem, and pins that remove it.
+
+    Attributes:
+        count: The number of free motions.
+        pins: A node field of bool. Fixing these dofs stops the free motions, and nothing else.
+    """
 
     def __init__(
         self,
@@ -105,15 +114,32 @@ class FreeMotions:
         self._bodies = Groups(cells, kinematics, *_bodies(cells, facets), cells.comm)
         self._clusters = self._null_spaces(fixed, springs)
         self.count = sum(basis.shape[-1] for _, basis in self._clusters)
-        self.pins = self._pins(fixed.shape)  # node field of bool
+        self.pins = self._pins(fixed.shape)
 
     def imbalance(self, forces: np.ndarray) -> float:
         """The largest work of a cell field of forces in a free motion of size 1. Collective."""
+        return max(self._imbalances(forces))
+
+    def loose_piece(self, forces: np.ndarray) -> str:
+        """A sentence on the piece that these forces push most, if there are several. Collective."""
+        cells, bodies = self._cells, self._bodies
+        if bodies.count == 1:
+            return ""
+        members = self._clusters[int(np.argmax(self._imbalances(forces)))][0]
+        loose = np.flatnonzero(np.isin(bodies.labels, members))
+        return (
+            f"The mesh is in {bodies.count} pieces that share no facet. The loose part has "
+            f"{total(cells.comm, len(loose)):.0f} cells, one of them at {place_of(cells, loose)}. "
+            "If the pieces should be bonded, merge their nodes, as gmsh's occ.fragment does."
+        )
+
+    def _imbalances(self, forces: np.ndarray) -> list[float]:
+        """`imbalance` for each set of hinged bodies that can move. Collective."""
         work = self._bodies.work(forces)
-        return max(
+        return [
             float(np.linalg.norm(np.einsum("brk,rb->k", basis, work[:, bodies])))
             for bodies, basis in self._clusters
-        )
+        ]
 
     def part_of(self, u: np.ndarray) -> np.ndarray:
         """The L2 projection of a cell field on the free motions. Collective."""
@@ -126,6 +152,7 @@ class FreeMotions:
         return self._bodies.field(amplitudes)
 
     def _mass(self, u: np.ndarray) -> np.ndarray:
+        """The mass matrix of each cell, times a cell field."""
         cells = self._cells
         points, weights = cells.element.rule(2 * cells.element.degree + 3 * cells.geometry.degree)
         basis, metric = cells.element.values(points), cells.metric(points)
@@ -149,7 +176,10 @@ class FreeMotions:
         motions = bodies.motions(self._cells.points[:, node], body) * fixed[:, node]
         grams = [bodies.sum(np.einsum("rmn,smn->rsn", motions, motions), body).T]
         grams += [bodies.gram(springs)] if springs else []
-        scaled = [g / np.maximum(np.abs(g).max(axis=(1, 2), keepdims=True), 1e-300) for g in grams]
+        sizes = [np.abs(gram).max(axis=(1, 2), keepdims=True) for gram in grams]
+        scaled = [
+            gram / np.where(size > 0, size, 1) for gram, size in zip(grams, sizes, strict=True)
+        ]
         diagonal = np.sum(scaled, axis=0), np.arange(bodies.count), np.arange(bodies.count + 1)
         matrix = sparse.bsr_array(diagonal).tocsr() + self._hinges()
 
@@ -174,13 +204,19 @@ class FreeMotions:
         count, first, second = cells.node_sharing.sum(powers)
         hinged = (count * second != first**2)[node]  # the labels at the node have a variance
         node, body = node[hinged], body[hinged]
-        found = global_indices(cells.V.dofmap.index_map)[node], body, cells.points[:, node]
-        node, body, x = (np.hstack(part) for part in zip(*cells.comm.allgather(found), strict=True))
+
+        # All that is known of a hinge goes to the rank that owns its node.
+        index_map = cells.V.dofmap.index_map
+        owners = np.append(np.full(index_map.size_local, cells.comm.rank), index_map.owners)
+        route = Route(cells.comm, owners[node])
+        x = route.send(cells.points[:, node])
+        node, body = route.send(np.array([global_indices(index_map)[node], body], np.int64))
         _, leader, hinge = np.unique(node, return_index=True, return_inverse=True)
         other = body[leader][hinge]
 
         def displacement(labels: np.ndarray) -> sparse.csr_array:
-            values = bodies.motions(x, labels).reshape(self._size, -1)
+            """From the amplitudes of all bodies' motions to those of some at the hinges."""
+            values = bodies.motions(x, labels).reshape(self._size, cells.components * len(labels))
             rows = np.broadcast_to(np.arange(values.shape[1]), values.shape)
             columns = (
                 np.tile(labels, cells.components) * self._size + np.arange(self._size)[:, None]
@@ -189,7 +225,7 @@ class FreeMotions:
             return sparse.csr_array(entries, (values.shape[1], size))
 
         gaps = displacement(body) - displacement(other)
-        return gaps.T @ gaps
+        return cells.comm.allreduce(gaps.T @ gaps)
 
     def _pins(self, shape: tuple[int, ...]) -> np.ndarray:
         """Each rank puts up its best dofs, and the best of those are pinned. Collective."""
@@ -204,20 +240,37 @@ class FreeMotions:
             modes = np.einsum(
                 "rmn,nrk->kmn", motions, basis[np.searchsorted(members, body[inside])]
             )
-            modes = modes.reshape(len(modes), -1)
-            best = pivots(modes)
-            offers = cells.comm.allgather((modes[:, best], numbers[:, node[inside]].ravel()[best]))
-            modes, dofs = (np.hstack(part) for part in zip(*offers, strict=True))
-            pins |= np.isin(numbers, dofs[pivots(modes)])
+            offer = _best_pins(modes.reshape(len(modes), -1), numbers[:, node[inside]].ravel())
+            pins |= np.isin(numbers, cells.comm.allreduce(offer, _better_pins)[1])
         return pins
+
+
+def _best_pins(modes: np.ndarray, dofs: np.ndarray) -> Offer:
+    """Of some dofs and the modes (modes, dofs) there, as many as it takes to stop the modes."""
+    best = pivots(modes)
+    return modes[:, best], dofs[best]
+
+
+def _better_pins(first: Offer, second: Offer) -> Offer:
+    return _best_pins(*(np.hstack(both) for both in zip(first, second, strict=True)))
 
 
 def _bodies(cells: Cells, facets: Facets) -> tuple[np.ndarray, int]:
     """The body of each cell, numbered alike on all ranks, and their count. Collective."""
     comm = cells.comm
-    count, pieces = facets.connected()
-    pieces = pieces + offset(comm, count)
-    links = np.hstack(comm.allgather(np.unique(facets.across(pieces), axis=1)))
-    graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), (comm.allreduce(count),) * 2)
-    count, bodies = connected_components(graph, directed=False)
-    return bodies[pieces], count
+    count, pieces = facets.connected()  # of this rank's cells
+    piece_of_side = pieces[np.nonzero(facets.remote)[1]]
+
+    def least_in_body(labels: np.ndarray) -> np.ndarray:
+        """Pass the labels of the pieces from rank to rank, until each body has its least."""
+        while True:
+            own, other = facets.across(labels[pieces])
+            if not on_any(comm, (other < own).any()):
+                return labels
+            np.minimum.at(labels, piece_of_side, other)
+
+    labels = offset(comm, count) + np.arange(count)
+    leads = least_in_body(labels.copy()) == labels  # one piece of each body does
+    body_count = int(total(comm, leads))
+    numbers = offset(comm, int(leads.sum())) + np.cumsum(leads) - 1
+    return least_in_body(np.where(leads, numbers, body_count))[pieces], body_count

@@ -1,29 +1,52 @@
-"""Turns constrained dofs into supported facets."""
+"""Turns constrained dofs into supported facets. See "Supports" in docs/theory.md.
+
+DOLFINx keeps the dofs of a condition, and not the facets that they were found on. The exact problem
+is posed on facets, so we have to read them back. `support_rule.py` has the rule.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._mesh.cells import Cells
-from .._mesh.facets import Facets
-from .._mesh.regions import Boundary
+from .._mesh.discretization import Discretization
 from .._tools import compatibility
-from .._tools.batched import sum_by
 from .._tools.errors import UnsupportedProblemError, refuse_if
+from .._tools.parallel import maximum, on_all, on_any, total
+from .boundary_marks import read_marks
+from .facet_table import FacetTable
+from .places import place_of
+from .support_rule import choose_facets
 
 
 @dataclass(frozen=True)
 class Supports:
-    """Where the field is given. A dof that is `fixed` but on no `held` side is a pin."""
+    """Where the field is given. A dof that is `fixed` but on no `held` side is a pin.
+
+    All bounds are true for any supports that include the `held` sides and lie within the
+    `possible` ones. Both are arrays (components, facets of a cell, cells) of bool.
+    """
 
     fixed: np.ndarray  # node field of bool
-    held: np.ndarray  # (components, facets of a cell, cells) of bool: the traction is unknown
+    held: np.ndarray  # the traction is unknown on these sides
+    possible: np.ndarray  # the test field of the lower bound vanishes on these
+    assumptions: tuple[str, ...]  # where a user may have meant a held side to be free
+    comm: MPI.Comm = field(repr=False)
+
+    def agree_with(self, other: "Supports") -> bool:
+        """Whether two readings of the same dofs are the same. Collective."""
+        same = np.array_equal(self.held, other.held) and self.assumptions == other.assumptions
+        return on_all(self.comm, same)
 
 
 def check_condition(bc: Any, V: fem.FunctionSpace) -> None:
+    """Raise unless `bc` is a real Dirichlet condition on V or on a component of it."""
     if not isinstance(bc, fem.DirichletBC):
         raise TypeError(f"`bcs` must hold DirichletBC objects, not a {type(bc).__name__}.")
     if not compatibility.is_double(bc):
@@ -51,32 +74,91 @@ def boundary_values(cells: Cells, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
     return values
 
 
-def find_supports(
-    cells: Cells, facets: Facets, boundary: Boundary, bcs: Sequence[fem.DirichletBC]
+def read_supports(
+    discretization: Discretization,
+    bcs: Sequence[fem.DirichletBC],
+    a: ufl.Form,
+    L: ufl.Form | None = None,
 ) -> Supports:
-    """A facet holds a component if all its dofs of that component are constrained. Collective.
-
-    That can happen by accident, to a facet that spans the gap between true supports. So a facet
-    that is in doubt counts only if it has a node which no sure one explains. Leaving a facet
-    free is always safe: the bound then holds whether the user meant it to be held or not.
-    """
-    element = cells.element
+    """The supported facets, from the dofs and the checked forms' tags and loads. Collective."""
+    cells, facets = discretization.cells, discretization.facets
+    conditions = [np.nonzero(_constrained(cells, bc)) for bc in bcs]  # components and nodes
     fixed = np.zeros((cells.components, cells.node_count), bool)
-    nodes = boundary.restrict(cells.nodes[None])[0]
-    sure = np.zeros((cells.components, boundary.count), bool)
-    for bc in bcs:
-        own = _constrained(cells, bc)
-        fixed |= own
-        sure |= own[:, nodes].all(axis=1)
-    sure &= ~_cuts_a_corner(boundary, nodes, sure)
-    explained = cells.node_sharing.sum(sum_by(nodes, _per_node(sure, nodes), cells.node_count)) > 0
+    for dofs in conditions:
+        fixed[dofs] = True
+    covered = cells.restrict(fixed)[:, cells.element.facet_nodes].all(axis=2)
+    # A facet that has a node inside it is never covered by accident.
+    if cells.element.basix_element.entity_dofs[cells.dim - 1][0] or not bcs:
+        return Supports(fixed, covered, covered, (), cells.comm)
 
-    held = np.zeros((cells.components, *facets.of_cell.shape), bool)
-    near = np.flatnonzero((fixed & ~explained).any(axis=0)[cells.nodes].any(axis=0))
-    side_nodes = cells.nodes[:, near][element.facet_nodes]
-    held[..., near] = fixed[:, side_nodes].all(axis=2) & ~explained[:, side_nodes].all(axis=2)
-    held[:, boundary.facet_of, boundary.cell_of] |= sure
-    return Supports(fixed, held)
+    table = FacetTable(discretization, fixed.any(axis=0))
+    chosen, assumed = _choose(
+        discretization, table, conditions, fixed, [a] if L is None else [a, L]
+    )
+    held = np.zeros_like(covered)
+    held[:, table.facet_of, table.cell_of] = chosen
+    reaches_inside = maximum(cells.comm, (chosen & ~table.exterior).sum(axis=1)) > 0
+    if reaches_inside.any():
+        held = facets.sum(held)[:, facets.of_cell] > 0  # the other side of each interior facet
+    possible = covered & (facets.exterior | reaches_inside[:, None, None])
+    assumptions = _assumptions(cells, table.cell_of[assumed.any(axis=0)])
+    return Supports(fixed, held, possible, assumptions, cells.comm)
+
+
+def find_supports(cells: Any, facets: Any, boundary: Any, bcs: Any) -> Supports:
+    """The supports as the dofs alone give them. Collective."""
+    discretization: Any = type("", (), {"cells": cells, "facets": facets, "boundary": boundary})
+    return read_supports(discretization, bcs, ufl.Form([]))
+
+
+def _choose(
+    discretization: Discretization,
+    table: FacetTable,
+    conditions: Sequence[tuple[np.ndarray, ...]],
+    fixed: np.ndarray,
+    forms: Sequence[ufl.Form],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The held facets, and those held by assumption, as (components, facets). Collective."""
+    cells, boundary = discretization.cells, discretization.boundary
+    covered_by_all = fixed[:, table.nodes].all(axis=1)
+    sides = boundary.locate(np.column_stack([table.cell_of, table.facet_of]))[table.exterior]
+    wanted = np.zeros(boundary.count, bool)
+    wanted[sides] = covered_by_all.any(axis=0)[table.exterior]
+    marks = read_marks(discretization, forms, wanted)
+    tags, loads = np.zeros((len(marks.tags), len(table.exterior))), np.zeros(covered_by_all.shape)
+    tags[:, table.exterior], loads[:, table.exterior] = marks.tags[:, sides], marks.loads[:, sides]
+
+    held, certain = np.zeros((2, *covered_by_all.shape), bool)
+    for components, nodes in conditions:
+        last = None  # the components of a clamp are alike, and are read once
+        for component in range(cells.components):
+            covered = np.isin(table.nodes, nodes[components == component]).all(axis=0)
+            if not on_any(cells.comm, covered.any()):
+                continue
+            given = np.array([covered, loads[component]])
+            if last is None or not on_all(cells.comm, np.array_equal(given, last)):
+                chosen, unsure = choose_facets(table, covered, tags, loads[component])
+                last = given
+            held[component] |= chosen
+            certain[component] |= chosen & ~unsure
+
+    # Several conditions may share out the nodes of a support. That beats reading them as pins.
+    pins = table.at_nodes(held) == 0
+    held |= covered_by_all & np.where(table.exterior, pins.any(axis=1), pins.all(axis=1))
+    return held, held & ~certain
+
+
+def _assumptions(cells: Cells, cells_of_facets: np.ndarray) -> tuple[str, ...]:
+    """The sentence on the facets that are held by assumption, if there are any. Collective."""
+    count = int(total(cells.comm, len(cells_of_facets)))
+    if not count:
+        return ()
+    return (
+        f"Facets are taken as supported because all their dofs are constrained. For {count} of "
+        f"them, such as the one near {place_of(cells, cells_of_facets)}, that may be an accident "
+        "of the mesh. If one is meant to be free, give it a tag of its own in a ds measure of the "
+        "forms, give each support its own condition, or refine the mesh there.",
+    )
 
 
 def _constrained(cells: Cells, bc: fem.DirichletBC) -> np.ndarray:
@@ -85,25 +167,3 @@ def _constrained(cells: Cells, bc: fem.DirichletBC) -> np.ndarray:
     marks = np.zeros((cells.node_count, cells.components), np.int8)
     marks.ravel()[dofs[:owned]] = 1
     return cells.node_sharing.sum(marks.T.copy()) > 0
-
-
-def _per_node(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(values[..., None, :], (*values.shape[:-1], *nodes.shape))
-
-
-def _cuts_a_corner(boundary: Boundary, nodes: np.ndarray, covered: np.ndarray) -> np.ndarray:
-    """Which sides owe all their nodes to other faces, and none to their own. Collective."""
-    cells = boundary.cells
-    normal = boundary.normals(boundary.element.vertices.mean(axis=0)[None])(slice(None))[:, 0]
-    normal = normal / np.linalg.norm(normal, axis=0)
-    dyad = normal[:, None] * normal
-
-    def at_nodes(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sums of cos^2 and sin^2 of the angles to such sides, at each node of each side."""
-        dyads = _per_node(sides[:, None, None] * dyad, nodes)
-        sums = cells.node_sharing.sum(sum_by(nodes, dyads, cells.node_count))[..., nodes]
-        along = np.einsum("mijns,ijs->mns", sums, dyad)
-        return along, np.einsum("miins->mns", sums) - along
-
-    on_other_faces = (at_nodes(covered)[1] > 0.4).all(axis=1)
-    return on_other_faces & (at_nodes(covered & ~on_other_faces)[0] < 0.9).all(axis=1)

@@ -1,0 +1,74 @@
+"""What the forms say about the boundary: which sides are tagged alike, and which carry a load."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx.mesh import MeshTags
+
+from .._mesh.discretization import Discretization
+from .._mesh.regions import Boundary
+from .._tools.parallel import on_any
+from . import forms, intervals
+from .enclosure import Enclosure, Piece
+from .features import SLIVER_WIDTH
+from .parts import Parts
+
+
+@dataclass(frozen=True)
+class BoundaryMarks:
+    """The last axis of both arrays runs over the exterior sides."""
+
+    tags: np.ndarray  # (rows, sides) of small whole numbers, which are equal for equal tags
+    loads: np.ndarray  # (components, sides): how many `ds` integrals put a load or a spring there
+
+
+def read_marks(
+    discretization: Discretization, given: Sequence[ufl.Form], wanted: np.ndarray
+) -> BoundaryMarks:
+    """The marks of some checked forms. Loads are sought on the `wanted` sides only. Collective."""
+    boundary, components = discretization.boundary, discretization.cells.components
+    tags = [np.zeros(boundary.count)]
+    loads = np.zeros((components, boundary.count), int)
+    for form in given:
+        surface = ufl.Form(form.integrals_by_type("exterior_facet"))
+        if surface.empty():
+            continue
+        arity = len(surface.arguments())
+        pieces = forms.pieces(surface, arity, discretization.interior, boundary)
+        pieces_of_values = pieces.get(("exterior_facet", (0,) * arity), [])
+        loads += count_loads(boundary, pieces_of_values, arity, wanted)
+        if isinstance(data := surface.integrals()[0].subdomain_data(), MeshTags):
+            tags += np.divmod(_tag_values(boundary, data), 2**16)
+        else:
+            tags += [piece.counts for piece in pieces_of_values if piece.counts is not None]
+    return BoundaryMarks(np.array(tags, float), loads)
+
+
+def count_loads(
+    boundary: Boundary, pieces: Sequence[Piece], arity: int, wanted: np.ndarray
+) -> np.ndarray:
+    """(components, sides): how many pieces may be other than zero on a wanted side. Collective."""
+    components = boundary.cells.components
+    loads = np.zeros((components, boundary.count), int)
+    for piece in pieces:
+        sides = np.flatnonzero(wanted if piece.counts is None else wanted & (piece.counts > 0))
+        if not on_any(boundary.cells.comm, len(sides)):
+            continue
+        enclosure = Enclosure(boundary, [piece])
+        lower, upper, _ = enclosure.bounds(Parts.shrunk(boundary.element, sides, SLIVER_WIDTH))
+        acts = np.zeros((components, len(sides)), bool)
+        for index, step in enclosure.entries.items():
+            row = enclosure.outputs.index(step)
+            component = index // components ** (arity - 1)
+            acts[component] |= intervals.magnitude((lower[row], upper[row])) > 0
+        loads[:, sides] += acts
+    return loads
+
+
+def _tag_values(boundary: Boundary, tags: MeshTags) -> np.ndarray:
+    """(sides,): the tag of each, or -1."""
+    values = np.full(max(boundary.entities.max(initial=0), tags.indices.max(initial=0)) + 1, -1)
+    values[tags.indices] = tags.values
+    return values[boundary.entities]

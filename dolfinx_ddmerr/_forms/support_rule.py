@@ -1,0 +1,98 @@
+"""The rule that chooses the facets on which one condition holds one component.
+
+A facet is *covered* if the condition constrains all its nodes. The facets that the user meant are
+covered, but others can be so by accident. Leaving a covered facet free never makes the bound
+false, so each constrained node is put down only to the most plausible covered facets round it,
+and the rest are left free. See "Supports" in docs/theory.md.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from .facet_table import FacetTable
+
+_REENTRANT = np.pi + 0.1  # the angle inside a support's outline, above which it turns inwards
+
+
+class Doubt(IntEnum):
+    """Reasons to think that a facet is covered by accident. They add up, and the least sum wins."""
+
+    CUTS_A_CORNER = 1  # it may be the corner of a free area
+    OTHER_TAG = 2  # its tag sets it apart from the covered facets at each of its nodes
+    LOADED = 4  # for each load or spring on it, up to two
+    INSIDE = 12  # it is not on the boundary
+    BRANCHES = 2  # it is inside, and continues no smooth sheet of covered facets
+    BETWEEN_SHEETS = 16  # it is on the boundary, and supports inside the body reach all its nodes
+
+
+def choose_facets(
+    table: FacetTable, covered: np.ndarray, tags: np.ndarray, loads: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The facets to hold, and those of them that a user may well not have meant. Collective.
+
+    Args:
+        table: The facets, over which the last axis of every array runs.
+        covered: Whether the condition covers each.
+        tags: (rows, facets), equal where the forms' measures have the same tags.
+        loads: How many loads and springs act on each in this component.
+    """
+    labels = np.vstack([tags, loads, table.exterior])
+    outer, inner = covered & table.exterior, covered & ~table.exterior
+    evident_outer = _evident(table, outer, outer, labels)
+    evident_inner = _evident(table, inner, covered, labels)
+    evident = evident_outer | evident_inner
+
+    cuts_a_corner = _cuts_a_corner(table, outer, labels)
+    cuts_a_corner |= _cuts_a_corner(table, evident_inner, labels)
+    free_face = table.continued(table.exterior & ~covered, outer & ~evident, labels)
+    other_tag = ~evident & ~table.is_uniform(outer, labels, table.at_nodes).any(axis=0)
+    sheets = inner & (table.at_nodes(outer) == 0).any(axis=0)
+    between_sheets = (table.at_nodes(sheets) > 0).all(axis=0)
+
+    doubt = Doubt.CUTS_A_CORNER * (cuts_a_corner | free_face) + np.where(
+        table.exterior,
+        np.where(
+            between_sheets,
+            Doubt.BETWEEN_SHEETS,
+            Doubt.OTHER_TAG * other_tag + Doubt.LOADED * np.minimum(loads, 2),
+        ),
+        Doubt.INSIDE + Doubt.BRANCHES * ~evident,
+    )
+    held = _least_at_some_node(table, covered, doubt)
+    forced = (table.at_nodes(covered) == 1).any(axis=0)  # nothing else explains one of its nodes
+    return held, held & ~forced & (cuts_a_corner | ~evident)
+
+
+def _evident(
+    table: FacetTable, members: np.ndarray, rivals: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """The members that belong to a smooth face with a node of its own. Collective.
+
+    That is a node where all the `rivals` lie in this face and have its labels.
+    """
+    own = table.is_smooth(rivals, table.at_nodes) & table.is_uniform(rivals, labels, table.at_nodes)
+    return table.continued(members & own.any(axis=0), members, labels)
+
+
+def _cuts_a_corner(table: FacetTable, members: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The members at which their outline turns inwards, in the middle of a face. Collective.
+
+    In the corner of a free area, a triangle has all its vertices on the support round that area.
+    """
+    on_outline = table.at_ridges(members) == 1
+    boundary = table.exterior
+    in_a_face = table.is_smooth(boundary, table.at_ridges)
+    in_a_face &= table.is_uniform(boundary, labels, table.at_ridges)
+    in_a_face = np.where(boundary, in_a_face, table.at_ridges(boundary) == 0)
+    angles = np.zeros(table.nodes.shape)
+    angles[: len(table.angles)] = table.angles * members
+    turns_inwards = (table.node_sums(angles) > _REENTRANT)[table.ridge_ends].any(axis=1)
+    return members & (on_outline & in_a_face & turns_inwards).any(axis=0)
+
+
+def _least_at_some_node(table: FacetTable, covered: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """The covered facets that have a node at which none is less doubtful. Collective."""
+    levels = np.arange(Doubt.BETWEEN_SHEETS + Doubt.CUTS_A_CORNER + 1)
+    present = table.at_nodes(covered & (doubt == levels[:, None])) > 0
+    return covered & (present.argmax(axis=0) == doubt).any(axis=0)
