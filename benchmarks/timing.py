@@ -21,7 +21,7 @@ from dolfinx import la
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_ddmerr as ddmerr
-from dolfinx_ddmerr._ddm import bdd, direct, feti, solver
+from dolfinx_ddmerr._ddm import bdd, direct, feti, solver, strategy
 
 from . import problems
 
@@ -87,9 +87,9 @@ class Phases:
     WATCHED = (
         (ddmerr.LinearProblem, "__init__", "read"),
         (solver.Solver, "__init__", "assemble"),
-        (solver.Solver, "problem", "assemble"),
-        (solver.Solver.method, "func", "factorise"),
-        (direct.Direct, "start", "solve"),
+        (solver.Solver, "right_hand_side", "assemble"),
+        *((strategy.Strategy, step, "factorise") for step in ("__init__", "speed_up", "fall_back")),
+        (direct.Direct, "solve", "solve"),
         *(
             (method, step, "solve")
             for method in (feti.Feti, bdd.Bdd)

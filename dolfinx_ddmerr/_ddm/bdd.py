@@ -1,7 +1,8 @@
-"""Balancing domain decomposition (the paper's Algorithm 1).
+"""Balancing domain decomposition, BDD (the paper's Algorithm 1).
 
-The coarse space Z = average(R) has the kernels of the subdomains, and all the rigid motions of
-those that springs or a few supported nodes hold. Its columns may be dependent.
+The coarse space Z is the average of the subdomains' modes: their kernels, all the rigid motions of
+those that springs or a few supported nodes hold, and any spectral modes. Its columns may be
+dependent. S is the Schur complement of the subdomains.
 """
 
 from itertools import pairwise
@@ -9,14 +10,13 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from .._forms.stiffness_model import StiffnessModel
 from .._tools.parallel import total
 from .coarse import CoarseSolver
-from .local import SubdomainStiffness
-from .method import Iterate, Problem
-from .modes import find_modes
+from .method import Iterate, RightHandSide
 from .neumann import NeumannSolver
-from .petsc import destroy_with, distributed, summed
+from .petsc import stacked, summed
+from .spectral import SpectralModes
+from .stiffness import SubdomainStiffness
 
 _SHIFT = 1e-13  # of the scaled coarse matrix: above its rounding errors, and PETSc's zero pivot
 _TOGETHER = 12  # right-hand sides that share one pass over the matrices
@@ -25,66 +25,73 @@ _TOGETHER = 12  # right-hand sides that share one pass over the matrices
 class Bdd:
     """A `Method` whose field is u_D."""
 
-    def __init__(self, model: StiffnessModel, subdomains: SubdomainStiffness):
-        """Collective."""
-        self._subdomains, self._interface = subdomains, subdomains.interface
-        self._modes = modes = find_modes(model, subdomains, "bdd")
-        self.neumann = NeumannSolver(subdomains, modes)
-
-        interface, comm = self._interface, self._interface.comm
-        Z = interface.average_columns(modes.global_trace(), modes.count)
-        SZ, energy = _schur_products(subdomains, Z)
-        self._SZ = distributed(comm, SZ, modes.count)
+    def __init__(
+        self, stiffness: SubdomainStiffness, neumann: NeumannSolver, spectral: SpectralModes
+    ):
+        """Builds and factorises the coarse matrix Z^T S Z. Collective."""
+        self._stiffness, self._neumann = stiffness, neumann
+        self._interface = interface = stiffness.interface
+        self._modes = modes = sparse.hstack([neumann.modes.trace, spectral.trace], "csr")
+        self.size = len(interface.dofs)
+        comm, count = interface.comm, modes.shape[1]
+        Z, numbers, _ = interface.average_modes(modes)
+        SZ, energy = _schur_products(stiffness, Z)
+        self._SZ = stacked(comm, SZ, numbers, count)
         self._on_coarse, self._on_interface = self._SZ.createVecs()
-        destroy_with(self, self._SZ, self._on_coarse, self._on_interface)
-        matrix = summed(comm, energy, modes.count)
-        scale = modes.trace.power(2).T @ (interface.weights**2 * interface.sum(interface.stiffness))
-        self._coarse = CoarseSolver(matrix, scale, _SHIFT, subdomains.options)
+        scale = modes.power(2).T @ (interface.weights**2 * interface.sum(interface.stiffness))
+        matrix = summed(comm, energy, numbers, count)
+        self._coarse = CoarseSolver(matrix, scale, _SHIFT, stiffness.options)
 
-    def start(self, problem: Problem) -> np.ndarray:
-        field = self._subdomains.extend(problem.values, problem.load)
-        if not self._modes.total:
+    def start(self, rhs: RightHandSide) -> np.ndarray:
+        """The Dirichlet problems for the interface displacement that balances each subdomain."""
+        field = self._stiffness.extend(rhs.values, rhs.load)
+        if not self._on_coarse.getSize():
             return field
-        correction = self._from_coarse(self._modes.trace.T @ self.residual(problem, field))
-        return field - self._subdomains.extend(correction)
+        correction = self._from_coarse(self._modes.T @ self.residual(rhs, field))
+        return field - self._stiffness.extend(correction)
 
-    def residual(self, problem: Problem, field: np.ndarray) -> np.ndarray:
-        reactions = self._subdomains.reactions(field) - problem.load[self._interface.dofs]
+    def residual(self, rhs: RightHandSide, field: np.ndarray) -> np.ndarray:
+        """The imbalance of the reactions between the subdomains."""
+        reactions = self._stiffness.reactions(field) - rhs.load[self._interface.dofs]
         return self._interface.imbalance(reactions)
 
     def respond(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        change = self._subdomains.extend(direction)
-        return self._interface.imbalance(self._subdomains.reactions(change)), change
+        """The primal Schur complement: Dirichlet problems, and the imbalance that they leave."""
+        change = self._stiffness.extend(direction)
+        return self._interface.imbalance(self._stiffness.reactions(change)), change
 
     def precondition(
-        self, problem: Problem, field: np.ndarray, residual: np.ndarray
+        self, rhs: RightHandSide, field: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, Iterate]:
+        """The Neumann problems under the imbalance, averaged and then projected."""
         interface = self._interface
-        gap = self.neumann.solve(self._subdomains.spread(residual))
-        z = interface.average(gap[interface.dofs])
+        excess = self._neumann.solve(self._stiffness.spread(residual))  # u_D - u_N
+        z = interface.average(excess[interface.dofs])
         self._on_interface.array[:] = z
         self._SZ.multTranspose(self._on_interface, self._on_coarse)
-        z += self._from_coarse(self._modes.trace.T @ residual - self._on_coarse.array_r)
-        algebraic = max(total(interface.comm, residual @ gap[interface.dofs]), 0) ** 0.5
-        return z, Iterate(problem, field - gap, -gap, algebraic)
+        z += self._from_coarse(self._modes.T @ residual - self._on_coarse.array_r)
+        energy = total(interface.comm, residual @ excess[interface.dofs])
+        return z, Iterate(rhs, field - excess, -excess, abs(energy) ** 0.5)
 
     def describe(self) -> str:
-        solvers = self.neumann.pinned, self._subdomains.dirichlet, self._coarse.factorisation
+        """The method and its inner solvers."""
+        solvers = self._neumann.pinned, self._stiffness.dirichlet, self._coarse.factorisation
         return "\n".join(["BDD", *(solver.description for solver in solvers)])
 
     def _from_coarse(self, resultants: np.ndarray) -> np.ndarray:
-        return self._interface.average(self._modes.trace @ self._coarse.solve(resultants))
+        """The displacement in the coarse space whose reactions have these resultants."""
+        return self._interface.average(self._modes @ self._coarse.solve(resultants))
 
 
 def _schur_products(
-    subdomains: SubdomainStiffness, Z: sparse.csr_array
+    stiffness: SubdomainStiffness, Z: sparse.csr_array
 ) -> tuple[sparse.csr_array, sparse.coo_array]:
     """S Z, and this rank's part of Z^T S Z.
 
     A subdomain sees few columns of Z. Its k-th one is solved together with every other's k-th.
     """
-    starts = subdomains.interface.starts
-    rows = [slice(a, b) for a, b in pairwise(starts)]
+    starts = stiffness.interface.starts
+    rows = [slice(first, end) for first, end in pairwise(starts)]
     seen = [np.unique(Z.indices[Z.indptr[own.start] : Z.indptr[own.stop]]) for own in rows]
     packed = np.zeros((max(map(len, seen), default=0), Z.shape[0]))
     for own, columns in zip(rows, seen, strict=True):
@@ -93,8 +100,9 @@ def _schur_products(
     products = np.empty_like(packed)
     for first in range(0, len(packed), _TOGETHER):
         some = slice(first, first + _TOGETHER)
-        products[some] = subdomains.reactions(subdomains.extend(packed[some].T.copy())).T
+        products[some] = stiffness.reactions(stiffness.extend(packed[some].T.copy())).T
 
+    # Unpack: each subdomain has a dense block of S Z, and a square one of Z^T S Z.
     data, indices, energy = [np.zeros(0)], [np.zeros(0, int)], [np.zeros((3, 0))]
     for own, columns in zip(rows, seen, strict=True):
         block = products[: len(columns), own].T

@@ -1,19 +1,22 @@
 """The coarse problem: a few unknowns for each subdomain, coupled with its neighbours'."""
 
+from typing import Any
+
 from petsc4py import PETSc
 
 import numpy as np
 
-from .petsc import Factorisation, Options, destroy_with
+from .options import Options
+from .petsc import HAS_MUMPS, MUMPS_CHOLESKY, PACKAGE, Factorisation
 
-# Beyond this size, dense fronts make MUMPS up to ten times faster than PETSc's own LU. It is not
-# spread over the ranks, for freeing it would then be collective.
-_LARGE = 1000
-_MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_cntl_1": 0.0}
+# Numbers of coarse unknowns. Beyond the first, dense fronts make MUMPS up to ten times faster than
+# PETSc's own LU. Up to the second, each rank factorises the whole matrix, which saves messages.
+_DENSE_FRONTS, _DISTRIBUTED = 1000, 5000
+_REFINEMENTS = 2  # each multiplies the error of a shift by the shift, over the least eigenvalue
 
 
 class CoarseSolver:
-    """By default every rank factorises the whole sparse matrix."""
+    """Solves with a coarse matrix, of which each rank has the rows of its own subdomains."""
 
     def __init__(self, matrix: PETSc.Mat, scale: np.ndarray, shift: float, options: Options):
         """Takes the matrix over. Collective.
@@ -27,23 +30,37 @@ class CoarseSolver:
         """
         self._scale, self._shift = np.where(scale > 0, scale, 1) ** -0.5, shift
         vector = matrix.createVecLeft()
-        destroy_with(self, vector)
         vector.array[:] = self._scale
         matrix.diagonalScale(vector, vector)
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        matrix.shift(shift)
-        kind, inner = ("lu", "") if matrix.comm.size == 1 else ("redundant", "redundant_")
-        is_default = not any(key.startswith("coarse_") for key in options.given())
-        if is_default and matrix.getSize()[0] > _LARGE and PETSc.Sys.hasExternalPackage("mumps"):
-            options = Options(options.prefix, {f"coarse_{inner}{k}": v for k, v in _MUMPS.items()})
-        with options.in_database():
-            self.factorisation = Factorisation(matrix, kind, f"{options.prefix}coarse_")
-            self.factorisation.solve(np.zeros(len(scale)))  # "redundant" factorises only now
+        vector.set(shift)  # even 0, for a factorisation needs the whole diagonal in the pattern
+        matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+        options = options.under("coarse_")
+        defaults = default_solver(matrix, options, _DISTRIBUTED)
+        self.factorisation = Factorisation(matrix, options, defaults)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """Collective."""
+        """The amplitudes of this rank's modes. Collective."""
         right = self._scale * right
         x = self.factorisation.solve(right)
-        for _ in range(2 if self._shift else 0):
+        for _ in range(_REFINEMENTS if self._shift else 0):
             x = self.factorisation.solve(right + self._shift * x)
         return self._scale * x
+
+
+def default_solver(matrix: PETSc.Mat, options: Options, distributed_from: int) -> dict[str, Any]:
+    """The options of a direct solver for a matrix, as far as the given ones leave a choice."""
+    given, size = options.given(), matrix.getSize()[0]
+    if given.get(PACKAGE, "mumps") != "mumps":
+        return {"pc_type": "lu"}  # which all packages offer
+    if PACKAGE in given:
+        return MUMPS_CHOLESKY
+    is_large = HAS_MUMPS and size > _DENSE_FRONTS
+    is_redundant = given.get("pc_type") == "redundant" or any("redundant_" in key for key in given)
+    if not is_redundant and (matrix.comm.size == 1 or (HAS_MUMPS and size > distributed_from)):
+        return MUMPS_CHOLESKY if is_large or matrix.comm.size > 1 else {"pc_type": "lu"}
+    on_each_rank: dict[str, Any] = {"pc_type": "lu"}
+    if is_large and given.get(f"redundant_{PACKAGE}", "mumps") == "mumps":
+        on_each_rank = MUMPS_CHOLESKY
+    defaults = {f"redundant_{key}": value for key, value in on_each_rank.items()}
+    return defaults | {"pc_type": "redundant"}

@@ -1,79 +1,75 @@
-"""The way out when reduced integration leaves the subdomains hourglass modes.
-
-Those are not rigid motions, and a subdomain may have very many, so no coarse space of ours
-holds them. The whole mesh may still be stable, and is then factorised in one piece.
-"""
-
-from petsc4py import PETSc
+"""A direct solve of the whole problem, where that is cheaper or safer than iterating."""
 
 import numpy as np
-from scipy import sparse
 
-from .._tools.errors import refuse_if
 from .._tools.parallel import global_indices, total
-from .local import SubdomainStiffness
-from .method import Iterate, Problem
+from .coarse import default_solver
+from .method import Iterate, RightHandSide
 from .petsc import Factorisation, summed
+from .stiffness import SubdomainStiffness
+
+_RECOVERED = 1e-3  # a solver that gives a displacement back to this share has no zero pivot
 
 
 class Direct:
-    """A `Method` whose first field is the solution."""
+    """One factorisation. Its solution is both states at once, with no gap. All is collective."""
 
-    def __init__(self, subdomains: SubdomainStiffness):
-        """Collective."""
-        self._subdomains, interface, tearing = subdomains, subdomains.interface, subdomains.tearing
-        cells, self._cells = tearing.cells, tearing.cells
-        self._owned = cells.V.dofmap.index_map.size_local
-        numbers = global_indices(cells.V.dofmap.index_map) * cells.components
-        numbers = tearing.copies(numbers + np.arange(cells.components)[:, None])
-        diagonal = subdomains.diagonal.copy()
-        diagonal[interface.dofs] = interface.sum(interface.stiffness)
-        self._scale = diagonal**-0.5
-        self._scale[interface.dofs[interface.supported]] = 0
-        scaling = sparse.diags_array(self._scale)
-        K = (
-            scaling @ subdomains.K @ scaling + sparse.diags_array(1.0 * (self._scale == 0))
-        ).tocoo()
-        size = cells.V.dofmap.index_map.size_global * cells.components
-        part = sparse.coo_array((K.data, (numbers[K.row], numbers[K.col])), (size, size))
-        matrix = summed(cells.comm, part, self._owned * cells.components)
-        kind = (
-            "lu" if cells.comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps") else "redundant"
-        )
-        with subdomains.options.in_database():
-            self._factorisation = Factorisation(matrix, kind, f"{subdomains.options.prefix}coarse_")
+    def __init__(self, stiffness: SubdomainStiffness):
+        self._stiffness, tearing = stiffness, stiffness.tearing
+        # With a lone subdomain the interface is the supports, and its Dirichlet problem is all.
+        is_lone = tearing.cells.comm.size == 1 and tearing.partition.count == 1
+        self._solver = stiffness.dirichlet if is_lone else _AssembledSolver(stiffness)
 
-        u = self._scale * np.cos(numbers.astype(float) ** 2)
+    def solve(self, rhs: RightHandSide) -> Iterate:
+        """The only iterate."""
+        stiffness = self._stiffness
+        u = self._solver.solve(rhs.load - stiffness.forces_of(rhs.values))
+        u[stiffness.interface.dofs] += rhs.values
+        is_finite = np.isfinite(total(stiffness.interface.comm, u))
+        return Iterate(rhs, u, np.zeros(u.shape), 0.0 if is_finite else np.nan)
+
+    def is_regular(self) -> bool:
+        """Whether it gives back an erratic displacement from its forces."""
+        stiffness, interface = self._stiffness, self._stiffness.interface
+        comm, diagonal = interface.comm, stiffness.diagonal
+        u = np.random.default_rng(comm.rank).standard_normal(len(diagonal)) / diagonal**0.5
+        u[interface.dofs] = interface.average(u[interface.dofs])
         with np.errstate(all="ignore"):
-            error = total(cells.comm, (self._solve(subdomains.K @ u) - u) ** 2 * diagonal)
-        refuse_if(
-            cells.comm,
-            not error <= 1e-6 * total(cells.comm, u**2 * diagonal),
-            "The quadrature of `a` is so low that the stiffness matrix is singular (hourglass "
-            "modes). Raise quadrature_degree, or leave it out.",
-        )
-
-    def start(self, problem: Problem) -> np.ndarray:
-        lifted = self._subdomains.spread(problem.values)
-        return lifted + self._solve(problem.load - self._subdomains.K @ lifted)
-
-    def residual(self, problem: Problem, field: np.ndarray) -> np.ndarray:
-        return np.zeros(problem.values.shape)
-
-    def respond(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros(direction.shape), np.zeros(self._subdomains.tearing.size)
-
-    def precondition(
-        self, problem: Problem, field: np.ndarray, residual: np.ndarray
-    ) -> tuple[np.ndarray, Iterate]:
-        return residual, Iterate(problem, field, np.zeros(field.shape), 0.0)
+            error = total(comm, (self._solver.solve(stiffness.K @ u) - u) ** 2 * diagonal)
+        return error <= _RECOVERED**2 * total(comm, u**2 * diagonal)
 
     def describe(self) -> str:
-        return f"direct solve {self._factorisation.description}"
+        """For `ksp_view`."""
+        return f"direct solve {self._solver.description}"
 
-    def _solve(self, load: np.ndarray) -> np.ndarray:
-        tearing, cells = self._subdomains.tearing, self._cells
-        right = tearing.assemble(self._scale * load)[:, : self._owned]
+
+class _AssembledSolver:
+    """Sums the subdomains' matrices over all ranks, and factorises that with the supports held."""
+
+    def __init__(self, stiffness: SubdomainStiffness):
+        self._tearing = tearing = stiffness.tearing
+        interface = stiffness.interface
+        cells, index_map = tearing.cells, tearing.cells.V.dofmap.index_map
+        self._owned, m = index_map.size_local, cells.components
+        numbers = tearing.copies(global_indices(index_map) * m + np.arange(m)[:, None])
+        diagonal = stiffness.diagonal.copy()
+        diagonal[interface.dofs] = interface.sum(interface.stiffness)
+        self._scale = diagonal**-0.5  # PETSc's test for a zero pivot has units
+        self._scale[interface.dofs[interface.supported]] = 0
+
+        K = stiffness.K.tocoo(copy=True)
+        K.data *= self._scale[K.row] * self._scale[K.col]
+        K.data[(K.row == K.col) & (self._scale == 0)[K.row]] = 1
+        matrix = summed(cells.comm, K, numbers, self._owned * m)
+        options = stiffness.options.under("direct_")
+        defaults = default_solver(matrix, options, distributed_from=0)
+        self._factorisation = Factorisation(matrix, options, defaults)
+        self.description = self._factorisation.description
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """The continuous torn vector that is zero on the supports, under a torn load."""
+        tearing, cells = self._tearing, self._tearing.cells
+        right = tearing.assemble(self._scale * load)[:, : self._owned].T
         u = np.zeros((cells.components, cells.node_count))
-        u[:, : self._owned] = self._factorisation.solve(right.T.ravel()).reshape(right.T.shape).T
+        u[:, : self._owned] = self._factorisation.solve(right.ravel()).reshape(right.shape).T
         return self._scale * tearing.copies(cells.node_sharing.sum(u))

@@ -1,4 +1,4 @@
-"""What the Krylov loop asks of a method."""
+"""What the conjugate gradient asks of FETI and of BDD, and what each iteration gives."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,43 +7,53 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Problem:
-    """A right-hand side."""
+class RightHandSide:
+    """The loads on the subdomains, and the values on the supports."""
 
     load: np.ndarray  # torn vector
-    values: np.ndarray  # interface vector: those of the supports, and zero elsewhere
+    values: np.ndarray  # interface vector, which is zero off the supports
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """u_N is in finite element equilibrium, and u_D = u_N - gap is continuous and supported."""
+    """The two states of one iteration (theory, section 2).
 
-    problem: Problem
+    The Neumann state u_N is in finite element equilibrium. The Dirichlet state u_D = u_N - gap is
+    continuous, and meets the supports.
+    """
+
+    rhs: RightHandSide
     u_N: np.ndarray  # torn vector
     gap: np.ndarray  # torn vector
-    algebraic: float  # the energy norm of the gap, which is sqrt(r.z)
+    algebraic: float  # the energy norm of the gap, which is sqrt(r.z) by Proposition 1
+
+    @property
+    def problem(self) -> RightHandSide:
+        return self.rhs
 
 
 class Method(Protocol):
-    """The unknown on the interface is known through its *field*, a torn vector.
+    """An interface problem, whose unknown is known through its *field*, a torn vector.
 
     Residuals and directions are vectors of one length, whose plain dot product is their duality.
     All methods are collective.
     """
 
-    def start(self, problem: Problem) -> np.ndarray:
-        """The first field."""
+    size: int  # that length, on this rank
 
-    def residual(self, problem: Problem, field: np.ndarray) -> np.ndarray:
-        """From the field itself, and not by a recurrence that could drift."""
+    def start(self, rhs: RightHandSide) -> np.ndarray:
+        """The first field, which satisfies the coarse problem."""
+
+    def residual(self, rhs: RightHandSide, field: np.ndarray) -> np.ndarray:
+        """The residual, from the field itself and not by a recurrence that could drift."""
 
     def respond(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The changes of the residual and of the field along a direction."""
 
     def precondition(
-        self, problem: Problem, field: np.ndarray, residual: np.ndarray
+        self, rhs: RightHandSide, field: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, Iterate]:
-        """The preconditioned residual, and the other field, which comes with it for free."""
+        """The projected, preconditioned residual, and the two states, which come with it."""
 
     def describe(self) -> str:
-        """For `ksp_view`."""
+        """The method and its inner solvers, for `ksp_view`."""

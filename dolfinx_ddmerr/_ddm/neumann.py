@@ -8,26 +8,29 @@ are the coarse problem's business.
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from .local import LocalSolver, SubdomainStiffness
-from .modes import Modes
+from .modes import RigidModes
+from .stiffness import SubdomainStiffness
 
 
 class NeumannSolver:
-    def __init__(self, subdomains: SubdomainStiffness, modes: Modes):
-        self.pinned = LocalSolver(subdomains, modes.held, "neumann")
-        self._stiffness = None
-        if modes.soft.any():
-            tearing, forces = subdomains.tearing, subdomains.K @ modes.soft
+    """The paper's pseudo-inverse K^+ of each of this rank's subdomains."""
+
+    def __init__(self, stiffness: SubdomainStiffness, modes: RigidModes):
+        self.modes, self.pinned = modes, stiffness.factorise(modes.held, "neumann_")
+        self._pin_stiffness = None
+        motions = modes.on_soft_springs
+        if motions.any():
+            tearing, forces = stiffness.tearing, stiffness.K @ motions
             starts = tearing.starts[:-1] * tearing.cells.components
-            used = np.logical_or.reduceat(modes.soft != 0, starts)
+            used = np.logical_or.reduceat(motions != 0, starts)
             # What moving the pins does to a subdomain that is otherwise free.
-            self._shapes = tearing.columns(modes.soft - self.pinned.solve(forces), used)
+            self._shapes = tearing.columns(motions - self.pinned.solve(forces), used)
             self._work = tearing.columns(forces, used).T
-            self._stiffness = splu((self._work @ self._shapes).tocsc())
+            self._pin_stiffness = splu((self._work @ self._shapes).tocsc())
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        """A solution of K u = load, for a load that does no work in the pinned modes."""
+        """A solution of K u = load, for loads that do no work in the pinned modes."""
         u = self.pinned.solve(load)
-        if self._stiffness is not None:  # move the pins until they carry nothing
-            u -= self._shapes @ self._stiffness.solve(self._work @ u)
+        if self._pin_stiffness is not None:  # move the pins until they carry nothing
+            u -= self._shapes @ self._pin_stiffness.solve(self._work @ u)
         return u

@@ -12,19 +12,23 @@ from .._tools import compatibility
 from .._tools.batched import chunks
 from .._tools.errors import together
 from .._tools.parallel import offset
+from .bisection import bisect
+from .cost import Costs, expected_costs
 
 type Request = int | mesh.MeshTags | None
 
 _DOFS_PER_SUBDOMAIN = {2: 1300, 3: 500}  # where the total time is least
-_SAMPLE = 2000  # cells that are enough to place a cut
-_NARROW = 12  # the cells that a cut would cross are counted in a band of 1 / _NARROW of the extent
-_CLEARLY = 1.15  # a ratio of such counts that is not noise
+_SIZEABLE = 0.25  # a stray piece with this share of its part's largest is a subdomain too
 
 
 @dataclass(frozen=True)
 class Partition:
+    """This rank's subdomains."""
+
     labels: np.ndarray  # (owned cells,), in range(count)
-    count: int  # on this rank
+    count: int
+    is_direct: bool  # whether the whole problem is to be factorised; the same on all ranks
+    costs: Costs | None  # on which the choice rests, unless it was the user's
 
     def tags(self, cells: Cells) -> mesh.MeshTags:
         """The subdomains of the owned cells, numbered across the ranks. Collective."""
@@ -33,23 +37,27 @@ class Partition:
 
 
 def partition(cells: Cells, facets: Facets, request: Request) -> Partition:
-    """Collective."""
+    """The subdomains of the user's tags, or so many, or else those of least cost. Collective."""
+    costs = expected_costs(cells) if request is None else None
+    is_direct = costs is not None and costs.direct_is_cheaper
     if isinstance(request, mesh.MeshTags):
         with together(cells.comm):
             labels = _from_tags(cells, request)
-    else:
-        labels = _bisect(
-            _centres(cells), cells.frame(slice(None)).volume[0], _share(cells, request)
-        )
+    elif not is_direct and (wanted := _share(cells, request)) > 1:
+        labels = bisect(_centres(cells), cells.frame(slice(None)).volume[0], wanted)
         labels = _merge_fragments(facets, labels, keep_large=request is None)
+    else:
+        labels = np.zeros(cells.count, np.int32)
     count, pieces = facets.connected(labels)
     parts = np.zeros(count, labels.dtype)
     parts[pieces] = labels
     rank = np.argsort(np.argsort(parts, kind="stable"))  # keep the order of the user's tags
-    return Partition(rank[pieces].astype(np.int32), count)
+    is_direct = is_direct or cells.comm.allreduce(count) == 1
+    return Partition(rank[pieces].astype(np.int32), count, is_direct, costs)
 
 
 def _from_tags(cells: Cells, tags: mesh.MeshTags) -> np.ndarray:
+    """The labels of the owned cells, in the order of the user's tags."""
     if not compatibility.tags_belong_to(tags, cells.mesh):
         raise ValueError("`subdomains` are tags of another mesh than that of the forms.")
     if tags.dim != cells.dim:
@@ -73,15 +81,16 @@ def _share(cells: Cells, request: int | None) -> int:
         return min(2 ** round(np.log2(max(dofs / _DOFS_PER_SUBDOMAIN[cells.dim], 1))), cells.count)
     if not isinstance(request, Integral) or isinstance(request, bool):
         raise TypeError(f"`subdomains` must be a count or cell MeshTags, not {request!r}.")
-    sizes = np.array(cells.comm.allgather(cells.count))
-    if not 1 <= request <= sizes.sum():
+    comm = cells.comm
+    all_cells, busy_ranks = comm.allreduce(cells.count), comm.allreduce(min(cells.count, 1))
+    if not 1 <= request <= all_cells:
         raise ValueError(
-            f"`subdomains` must be between 1 and the number of cells, {sizes.sum()}, not {request}."
+            f"`subdomains` must be between 1 and the number of cells, {all_cells}, not {request}."
         )
-    shares = np.minimum(sizes, 1)
-    spare, room = max(request - shares.sum(), 0), np.cumsum(sizes - shares)
-    shares += np.diff(np.round(spare * room / max(room[-1], 1)).astype(int), prepend=0)
-    return int(shares[cells.comm.rank])
+    # Beyond one for each rank, the subdomains are dealt out in proportion to the other cells.
+    spare, other_cells = max(int(request) - busy_ranks, 0), max(cells.count - 1, 0)
+    before, rate = offset(comm, other_cells), spare / max(all_cells - busy_ranks, 1)
+    return min(cells.count, 1) + round(rate * (before + other_cells)) - round(rate * before)
 
 
 def _centres(cells: Cells) -> np.ndarray:
@@ -93,42 +102,6 @@ def _centres(cells: Cells) -> np.ndarray:
     return centres
 
 
-def _bisect(centres: np.ndarray, volumes: np.ndarray, count: int) -> np.ndarray:
-    """Recursive bisection across the axes, into `count` parts of like size."""
-    labels = np.zeros(centres.shape[1], np.int32)
-    pending = [(np.arange(len(labels), dtype=np.int32), 0, count)]
-    while pending:
-        members, first, parts = pending.pop()
-        if parts <= 1:
-            labels[members] = first
-            continue
-        sample, lower = members[:: len(members) // _SAMPLE + 1], parts // 2
-        axis, value = _cut(centres.take(sample, axis=1), volumes[sample], lower / parts)
-        x = centres[axis].take(members)
-        below = x < value
-        size, wanted = np.count_nonzero(below), len(members) * lower // parts
-        if not max(lower, wanted / 2) <= size <= len(members) - (parts - lower):
-            below = np.argsort(np.argsort(x, kind="stable")) < wanted
-        pending += [(members[below], first, lower), (members[~below], first + lower, parts - lower)]
-    return labels
-
-
-def _cut(centres: np.ndarray, volumes: np.ndarray, share: float) -> tuple[int, float]:
-    """The axis and the place of a plane that has this share of the cells below it.
-
-    It is across the longest side, unless another one crosses clearly fewer cells, as where the
-    mesh is graded or has holes. Near ties must go the same way, for the cuts to line up.
-    """
-    place, extent = int(share * len(volumes)), np.ptp(centres, axis=1)
-    values = np.partition(centres, place, axis=1)[:, place]
-    with np.errstate(all="ignore"):
-        near = np.exp(-((_NARROW * (centres - values[:, None]) / extent[:, None]) ** 2))
-        crossed = np.nan_to_num(near @ volumes ** (1 / len(centres)) / extent, nan=np.inf)
-    crossed[np.argmax(extent * (1 - 1e-9 * np.arange(len(extent))))] /= _CLEARLY
-    axis = int(np.argmin(crossed))
-    return axis, values[axis] - 1e-9 * extent[axis]
-
-
 def _merge_fragments(facets: Facets, labels: np.ndarray, keep_large: bool) -> np.ndarray:
     """Give the stray pieces of each part to the neighbours that they share most facets with."""
     count, pieces = facets.connected(labels)
@@ -136,8 +109,9 @@ def _merge_fragments(facets: Facets, labels: np.ndarray, keep_large: bool) -> np
     parts[pieces] = labels
     by_size = np.argsort(-sizes, kind="stable")
     largest = by_size[np.unique(parts[by_size], return_index=True)[1]]
-    kept = np.isin(np.arange(count), largest) | (keep_large & (4 * sizes > sizes[largest][parts]))
-    target = np.where(kept, np.arange(count), -1)
+    is_sizeable = sizes > _SIZEABLE * sizes[largest][parts]
+    kept = np.isin(np.arange(count), largest) | (keep_large & is_sizeable)
+    target = np.where(kept, np.arange(count), -1)  # the piece that each joins, once that is known
     stray = np.flatnonzero(~kept[pieces])
     own, other = (
         np.tile(pieces[stray], len(facets.neighbour)),

@@ -1,4 +1,4 @@
-"""Joins subdomains, method and Krylov loop, and turns their vectors into cell fields."""
+"""What the rest of the package asks of the domain decomposition: solutions, in cell fields."""
 
 from functools import cached_property
 
@@ -9,13 +9,14 @@ from .._forms.load_case import LoadCase
 from .._forms.stiffness_model import StiffnessModel
 from .._tools.parallel import total
 from .assembly import assemble_load
-from .bdd import Bdd
+from .conjugate_gradient import Stop, solve_directly
 from .direct import Direct
-from .feti import Feti
-from .krylov import Krylov, Stop
-from .local import SubdomainStiffness
-from .method import Iterate, Method, Problem
-from .petsc import Options
+from .krylov import Krylov
+from .method import Iterate, RightHandSide
+from .options import Options
+from .petsc import free_dropped
+from .stiffness import SubdomainStiffness
+from .strategy import Strategy
 from .tearing import Tearing
 
 METHODS = ("tfeti", "feti", "bdd")
@@ -28,83 +29,87 @@ class Solver:
     def __init__(
         self, model: StiffnessModel, a: ufl.Form, tearing: Tearing, name: str, options: Options
     ):
-        """`a` is the structure's form, with any quadrature."""
+        """Assembles `a`, which is the model's form with any quadrature, for the named method."""
         self.model, self.tearing, self._a, self._name = model, tearing, a, name
         self._options = options
-        self.subdomains = SubdomainStiffness(tearing, a, model.fixed, options)
-        self._interface = self.subdomains.interface
+        self.stiffness = SubdomainStiffness(tearing, a, model.fixed, options)
+        self._interface = self.stiffness.interface
+        self.subdomains = self.stiffness
 
     @cached_property
-    def method(self) -> Method:
-        """Nothing is factorised until this is asked for."""
-        method = (
-            Bdd(self.model, self.subdomains)
-            if self._name == "bdd"
-            else Feti(self.model, self.subdomains, self._name)
-        )
-        if self.model.discretization.may_underintegrate(self._a) and not all(
-            self._interface.comm.allgather(method.neumann.pinned.is_regular(self.subdomains.K))
-        ):
-            return Direct(self.subdomains)
-        self.subdomains.keep_factors_only()
-        return method
+    def strategy(self) -> Strategy:
+        """The factorisations. None is made until this is asked for."""
+        is_suspect = self.model.discretization.may_underintegrate(self._a)
+        return Strategy(self.model, self.stiffness, self._name, is_suspect)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the solves are direct ones by now."""
+        return isinstance(self.strategy.method, Direct)
+
+    def destroy(self) -> None:
+        """Free the factorisations now. A later solve makes them again."""
+        vars(self).pop("strategy", None)
+        self.stiffness.free_factors()
+        free_dropped(self._interface.comm)
 
     def with_form(self, a: ufl.Form) -> "Solver":
+        """A solver on the same subdomains for the model's form with another quadrature."""
         return Solver(self.model, a, self.tearing, "tfeti", self._options)
 
-    def problem(self, load_case: LoadCase) -> Problem:
-        return Problem(
-            assemble_load(self.tearing, load_case.form), self._on_supports(load_case.values)
-        )
+    def right_hand_side(self, load_case: LoadCase) -> RightHandSide:
+        """The loads and the boundary values, as the user's form integrates them."""
+        values = self.tearing.copies(load_case.values)[self._interface.dofs]
+        load = assemble_load(self.tearing, load_case.form)
+        return RightHandSide(load, values * self._interface.supported)
 
-    def problem_of(self, forces: np.ndarray) -> Problem:
-        """For a node field of forces, with the supports at zero."""
+    def right_hand_side_of(self, forces: np.ndarray) -> RightHandSide:
+        """A node field of forces, shared out by stiffness, with the supports at zero."""
         load = self.tearing.copies(forces)
         load[self._interface.dofs] *= self._interface.weights
-        return Problem(load, np.zeros(len(self._interface.dofs)))
+        return RightHandSide(load, np.zeros(len(self._interface.dofs)))
+
+    problem, problem_of = right_hand_side, right_hand_side_of
 
     def residual(self, load_case: LoadCase, u: np.ndarray) -> np.ndarray:
         """f - K u, from node field to node field."""
-        internal = self.subdomains.K @ self.tearing.copies(u)
+        internal = self.stiffness.K @ self.tearing.copies(u)
         return self.tearing.assemble(assemble_load(self.tearing, load_case.form) - internal)
 
-    def solve(self, problem: Problem, stop: Stop, krylov: Krylov | None = None) -> Iterate:
-        krylov = krylov or Krylov(self._interface.comm, MAX_IT)
-        return krylov.solve(self.method, problem, self.subdomains.diagonal, stop)
+    def solve(self, rhs: RightHandSide, stop: Stop, krylov: Krylov | None = None) -> Iterate:
+        """The first iterate that satisfies `stop`, or the last. `krylov` is the user's KSP."""
+        if krylov is None and isinstance(self.strategy.method, Direct):
+            iterate = solve_directly(self.strategy.method, rhs)
+            stop(0, iterate)
+            return iterate
+        return (krylov or Krylov(self._interface.comm, MAX_IT)).solve(self.strategy, rhs, stop)
 
     def response(self, forces: np.ndarray, tolerance: float) -> tuple[Iterate, float]:
         """A rough solution for a node field of forces, and a bound on the energy norm of u_h."""
 
         def root_of_work(iterate: Iterate) -> float:
-            work = iterate.problem.load @ (iterate.u_N - iterate.gap)
+            work = iterate.rhs.load @ (iterate.u_N - iterate.gap)
             return abs(total(self._interface.comm, work)) ** 0.5
 
-        iterate = self.solve(
-            self.problem_of(forces), lambda _, x: x.algebraic <= max(tolerance, root_of_work(x))
-        )
+        def is_enough(iteration: int, iterate: Iterate) -> bool:
+            return iterate.algebraic <= max(tolerance, root_of_work(iterate))
+
+        iterate = self.solve(self.right_hand_side_of(forces), is_enough)
         return iterate, root_of_work(iterate) + iterate.algebraic
 
     def u_D(self, iterate: Iterate) -> np.ndarray:
-        """The torn vector, continuous and supported to the last bit."""
+        """The torn vector of the Dirichlet state, continuous and supported to the last bit."""
         u, dofs = iterate.u_N - iterate.gap, self._interface.dofs
-        u[dofs] = self._interface.average(u[dofs]) + iterate.problem.values
+        u[dofs] = self._interface.average(u[dofs]) + iterate.rhs.values
         return u
 
     def norm(self, iterate: Iterate) -> float:
-        """The energy norm of u_D. It is in equilibrium inside the subdomains, which is cheap."""
-        u, dofs = iterate.u_N - iterate.gap, self._interface.dofs
-        forces = iterate.problem.load.copy()
-        forces[dofs] = self.subdomains.reactions(u)
-        return max(total(self._interface.comm, forces @ u), 0) ** 0.5
+        """The energy norm of the Dirichlet state."""
+        return self.stiffness.norm(iterate)
 
-    def reactions(self, problem: Problem, u: np.ndarray) -> np.ndarray:
+    def reactions(self, rhs: RightHandSide, u: np.ndarray) -> np.ndarray:
         """The cell field of the forces between subdomains, shared evenly by a node's cells."""
         interface, tearing = self._interface, self.tearing
-        forces = (
-            self.subdomains.reactions(u) - problem.load[interface.dofs]
-        ) * ~interface.supported
+        forces = (self.stiffness.reactions(u) - rhs.load[interface.dofs]) * ~interface.supported
         cells_at_node = np.bincount(tearing.nodes.ravel())[tearing.nodes]
-        return tearing.cell_field(self.subdomains.spread(forces)) / cells_at_node
-
-    def _on_supports(self, values: np.ndarray) -> np.ndarray:
-        return self.tearing.copies(values)[self._interface.dofs] * self._interface.supported
+        return tearing.cell_field(self.stiffness.spread(forces)) / cells_at_node

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
+from .parallel import minimum, on_any
+
 
 class UnsupportedProblemError(ValueError):
     """The problem is outside the supported class. The message names the cause and the way out."""
@@ -12,7 +14,7 @@ class UnsupportedProblemError(ValueError):
 
 def refuse_if(comm: MPI.Comm, condition: object, message: str) -> None:
     """Refuse the problem on every rank if `condition` holds on any. Collective."""
-    if comm.allreduce(bool(condition), MPI.LOR):
+    if on_any(comm, condition):
         raise UnsupportedProblemError(message)
 
 
@@ -21,15 +23,22 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. Collective."""
     try:
         yield
-    except Exception as error:
-        comm.allreduce(True, MPI.LOR)
-        comm.allgather(_portable(error))
+    except BaseException as error:
+        _share_first(comm, error)
         raise
-    if comm.allreduce(False, MPI.LOR):
-        raise next(error for error in comm.allgather(None) if error is not None)
+    if (first := _share_first(comm, None)) is not None:
+        raise first
 
 
-def _portable(error: Exception) -> Exception:
+def _share_first(comm: MPI.Comm, error: BaseException | None) -> BaseException | None:
+    """The error of the lowest rank that has one, on all ranks. Collective."""
+    root = int(minimum(comm, comm.size if error is None else comm.rank))
+    if root == comm.size:
+        return None
+    return comm.bcast(None if error is None else _portable(error), root)
+
+
+def _portable(error: BaseException) -> BaseException:
     """The error itself if it survives the trip to another rank, or else one that tells of it."""
     try:
         return MPI.pickle.loads(MPI.pickle.dumps(error))

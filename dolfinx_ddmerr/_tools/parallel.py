@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 from mpi4py import MPI
@@ -11,7 +12,34 @@ import numpy as np
 from dolfinx.common import IndexMap
 from threadpoolctl import ThreadpoolController
 
-_TAG = 2014
+_ITEMS_TAG, _COUNT_TAGS = 0, (1, 2)
+
+
+class _LastingComm:
+    """A communicator of our own, and how many routes have been laid on it."""
+
+    def __init__(self, comm: MPI.Comm):
+        self.comm: Any = comm.Dup()
+        self.routes = 0
+
+
+_lasting: list[_LastingComm] = []
+
+
+def lasting_comm(comm: MPI.Comm) -> MPI.Intracomm:
+    """A communicator of the same ranks that outlives any mesh, for our messages and PETSc objects.
+
+    There is one for each group of ranks, however many meshes come and go. Collective.
+    """
+    return _lasting_for(comm).comm
+
+
+def _lasting_for(comm: MPI.Comm) -> _LastingComm:
+    for known in _lasting:
+        if MPI.Comm.Compare(known.comm, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(_LastingComm(comm))
+    return _lasting[-1]
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
@@ -73,11 +101,14 @@ class Route:
     """Carries each item to a given rank, and an answer back. All methods are collective."""
 
     def __init__(self, comm: MPI.Comm, ranks: np.ndarray):
-        self._comm = comm
-        self._order = np.argsort(ranks, kind="stable")
-        self._outgoing = np.bincount(ranks, minlength=comm.size)
-        self._incoming = np.empty_like(self._outgoing)
-        comm.Alltoall(self._outgoing, self._incoming)
+        """Item i is for rank `ranks[i]`."""
+        lasting = _lasting_for(comm)
+        lasting.routes += 1
+        self._comm, self._order = lasting.comm, np.argsort(ranks, kind="stable")
+        targets, counts = np.unique(ranks, return_counts=True)
+        self._outgoing = dict(zip(targets.tolist(), counts.tolist(), strict=True))
+        # A fast rank may announce the next route while a slow one still listens for this one.
+        self._incoming = _announce(self._comm, self._outgoing, _COUNT_TAGS[lasting.routes % 2])
 
     def send(self, items: np.ndarray) -> np.ndarray:
         """Send our items, and return those that other ranks send here."""
@@ -90,26 +121,60 @@ class Route:
         result[..., self._order] = received
         return result
 
-    def _exchange(self, items: np.ndarray, out: np.ndarray, into: np.ndarray) -> np.ndarray:
+    def _exchange(self, items: np.ndarray, out: dict[int, int], into: dict[int, int]) -> np.ndarray:
+        """Send and receive so many items for each rank, in the order of the ranks."""
         sent = np.ascontiguousarray(np.moveaxis(items, -1, 0))
-        received = np.empty((into.sum(), *sent.shape[1:]), sent.dtype)
+        received = np.empty((sum(into.values()), *sent.shape[1:]), sent.dtype)
         requests = [
-            post(buffer[end - counts[rank] : end], int(rank), _TAG)
+            post(buffer[end - count : end], rank, _ITEMS_TAG)
             for post, buffer, counts in (
                 (self._comm.Irecv, received, into),
                 (self._comm.Isend, sent, out),
             )
-            for rank, end in zip(np.flatnonzero(counts), np.cumsum(counts[counts > 0]), strict=True)
+            for (rank, count), end in zip(counts.items(), accumulate(counts.values()), strict=True)
         ]
         MPI.Request.Waitall(requests)
         return np.moveaxis(received, 0, -1)
+
+
+def _announce(comm: MPI.Comm, outgoing: dict[int, int], tag: int) -> dict[int, int]:
+    """Tell each target its count of items, and learn ours from each source. Collective.
+
+    No rank knows who will write to it. So each listens until a barrier ends, which it enters once
+    its own messages have been received. Only neighbours exchange anything but that barrier.
+    """
+    if comm.size == 1:
+        return dict(outgoing)
+    counts, heard, status = (
+        np.array(list(outgoing.values()), np.int64),
+        np.zeros(1, np.int64),
+        MPI.Status(),
+    )
+    waiting = [comm.Issend(counts[k : k + 1], rank, tag) for k, rank in enumerate(outgoing)]
+    listening, incoming, is_in_barrier = comm.Irecv(heard, MPI.ANY_SOURCE, tag), {}, False
+    while waiting or not is_in_barrier:
+        if not waiting:
+            waiting, is_in_barrier = [comm.Ibarrier()], True
+        if MPI.Request.Waitany([listening, waiting[-1]], status) == 1:
+            waiting.pop()
+        else:
+            incoming[status.source] = int(heard[0])
+            listening = comm.Irecv(heard, MPI.ANY_SOURCE, tag)
+    listening.Cancel()
+    listening.Wait(status)
+    if not status.Is_cancelled():  # it had already matched a last message
+        incoming[status.source] = int(heard[0])
+    return dict(sorted(incoming.items()))
 
 
 class Sharing:
     """Sums values over the ranks that hold the same node, facet or ridge."""
 
     def __init__(self, comm: MPI.Comm, index_map: IndexMap, entries: np.ndarray):
-        """Item i of this rank is entry `entries[i]` of `index_map`. Collective."""
+        """Item i of this rank is entry `entries[i]` of `index_map`. Collective.
+
+        The owner of an entry adds its values up, whether or not it has an item for it.
+        """
         owned = index_map.size_local
         self._ghosts = np.flatnonzero(entries >= owned)
         ghosts = entries[self._ghosts] - owned

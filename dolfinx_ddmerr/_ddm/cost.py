@@ -1,0 +1,96 @@
+"""What a direct solve and the iterations are expected to cost, from the mesh alone.
+
+The times are those of one present-day core (docs/performance.md). Only their ratios matter, and
+only for speed: every choice that rests on them gives the same guarantee.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._mesh.cells import Cells
+from .._tools.parallel import maximum, total
+from .bisection import cut
+from .petsc import HAS_MUMPS
+
+# Seconds for each dof, by dimension.
+_DIRECT = {2: 3e-6, 3: 6e-6}  # to order, and to solve a few times; the ranks hardly share this
+_DECOMPOSE = {2: 3e-6, 3: 12e-6}  # to assemble and factorise the subdomains, and the coarse problem
+_ITERATE = {2: 0.13e-6, 3: 0.4e-6}
+# Seconds for any size: submeshes and PETSc objects, and an iteration's calls and messages.
+_DECOMPOSE_OVERHEAD, _ITERATE_OVERHEAD = 0.05, 1e-3
+_FLOP = 1 / 18e9  # seconds, within a factorisation
+_SHARING = 0.7  # P ranks factorise P ** _SHARING times as fast
+
+_USUAL_ITERATIONS = {2: 25, 3: 45}  # of a solve and of those that its bound needs
+_MOST_ENTRIES = 5e8  # of a factor, on each rank: 4 GB
+_LEVELS, _FEWEST_CELLS = 8, 16  # of the dissection that is followed; the rest is in _DIRECT
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Expected seconds, the same on all ranks."""
+
+    direct: float  # infinite if the factor would not fit
+    decomposition: float
+    iteration: float
+    usual_iterations: int
+
+    @property
+    def direct_is_cheaper(self) -> bool:
+        """Than a decomposition on which the iterations converge as usual."""
+        return self.direct < self.decomposition + self.usual_iterations * self.iteration
+
+
+def expected_costs(cells: Cells) -> Costs:
+    """Count the operations of a nested dissection whose first cuts are the ranks'. Collective."""
+    comm, dim, m = cells.comm, cells.dim, cells.components
+    touched = _nodes_of(cells, cells.nodes)
+    ranks_at_node = cells.node_sharing.sum(touched.astype(float))
+    shared = touched & (ranks_at_node > 1)
+    between_ranks = m * total(comm, 1 / ranks_at_node[shared])
+    flops, entries = _dissection(cells, shared)
+    flops = total(comm, flops) + between_ranks**3 / 3
+    entries = total(comm, entries) + between_ranks**2 / 2
+
+    dofs, on_a_rank = m * cells.V.dofmap.index_map.size_global, m * maximum(comm, touched.sum())
+    sharing = comm.size if HAS_MUMPS else 1
+    direct = _DIRECT[dim] * dofs + _FLOP * flops / sharing**_SHARING
+    return Costs(
+        direct if entries / sharing <= _MOST_ENTRIES else np.inf,
+        _DECOMPOSE_OVERHEAD + _DECOMPOSE[dim] * on_a_rank,
+        _ITERATE_OVERHEAD + _ITERATE[dim] * on_a_rank,
+        _USUAL_ITERATIONS[dim],
+    )
+
+
+def _dissection(cells: Cells, border: np.ndarray) -> tuple[float, float]:
+    """The operations and entries of the factor of this rank's cells, inside a border of nodes.
+
+    The cells are halved again and again. One half is followed, and stands for all of its level.
+    Eliminating the nodes of a cut is a dense factorisation, which also updates those of the border.
+    """
+    nodes, volumes = cells.nodes, cells.frame(slice(None)).volume[0]
+    places = cells.points.take(nodes[0], axis=1) + cells.points.take(nodes[-1], axis=1)
+    flops = entries = 0.0
+    for level in range(_LEVELS):
+        if len(volumes) < _FEWEST_CELLS:
+            break
+        below = cut(places, volumes, 1, 2)
+        halves = [nodes.compress(side, axis=1) for side in (below, ~below)]
+        lower, upper = (_nodes_of(cells, half) for half in halves)
+        on_cut = cells.components * np.count_nonzero(lower & upper & ~border)
+        around = cells.components * np.count_nonzero((lower | upper) & border)
+        flops += 2**level * (on_cut**3 / 3 + on_cut**2 * around + on_cut * around**2)
+        entries += 2**level * (on_cut**2 / 2 + on_cut * around)
+        border = border | (lower & upper)
+        side = (below, ~below)[level % 2]  # in turn, so as not to end in a corner
+        nodes, volumes, places = halves[level % 2], volumes[side], places.compress(side, axis=1)
+    return flops, entries
+
+
+def _nodes_of(cells: Cells, nodes: np.ndarray) -> np.ndarray:
+    """Marks the listed ones among this rank's nodes."""
+    marked = np.zeros(cells.node_count, bool)
+    marked[nodes] = True
+    return marked
