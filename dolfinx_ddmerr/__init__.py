@@ -4,18 +4,24 @@ from . import _environment  # noqa: F401  (first: it says what to install)
 
 # isort: split
 from . import plot
-from ._adaptivity.loop import adapt
+from ._adaptivity.loop import Adaptation, adapt
 from ._adaptivity.marking import mark
 from ._bounds.estimate import ErrorEstimate, Estimator
-from ._certification.state import State
+from ._bounds.quantity import QuantityBound
+from ._certification.state import Record, State
 from ._estimate_error import estimate_error
 from ._problem import LinearProblem
 from ._tools.errors import UnsupportedProblemError
 
+__version__ = "0.2.0"
+
 __all__ = [
+    "Adaptation",
     "ErrorEstimate",
     "Estimator",
     "LinearProblem",
+    "QuantityBound",
+    "Record",
     "State",
     "UnsupportedProblemError",
     "adapt",

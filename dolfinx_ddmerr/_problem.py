@@ -1,9 +1,6 @@
-"""`LinearProblem`: joins the parts, and owns the stopping rule."""
+"""`LinearProblem`, the class that takes the place of DOLFINx's."""
 
-import logging
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral, Real
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,55 +8,72 @@ from petsc4py import PETSc
 import ufl
 from dolfinx import fem, mesh
 
-from ._bounds.estimate import ErrorEstimate, Estimator
+from ._bounds.estimate import ErrorEstimate, Estimator, field_of
 from ._bounds.quantity import QuantityBound
-from ._certification.adjoint import certify_quantity
-from ._certification.certifier import Certifier, SolverSetup
-from ._certification.state import Record, State
-from ._certification.stopping import AdaptedStop, RelativeStop
-from ._ddm.krylov import Krylov
-from ._ddm.method import Iterate
-from ._ddm.partition import partition
+from ._certification.adjoint import certify_quantity, certify_reaction
+from ._certification.driver import Driver, Settings
+from ._certification.state import Record, State, iterate_behind
 from ._ddm.petsc import Options
-from ._ddm.solver import MAX_IT, METHODS, Solver
-from ._ddm.tearing import Tearing
-from ._forms.load_case import LoadCase
-from ._forms.reader import Reader
-from ._tools.errors import together
+from ._ddm.solver import MAX_IT
+from ._drop_in.projection import Projection, is_projection
+from ._drop_in.system import AssembledSystem, Solved, refuse_keywords
+from ._forms.reader import Reader, as_conditions
+from ._tools.errors import UnsupportedProblemError, together
 from ._tools.parallel import one_thread
-
-_log = logging.getLogger("dolfinx_ddmerr")
 
 
 class LinearProblem:
     """Solves a(u, v) = L(v) by domain decomposition, and bounds the error of the result.
 
-    It takes the place of `dolfinx.fem.petsc.LinearProblem`. Creating it and calling its methods
-    is collective; reading its attributes is not.
+    It takes the place of `dolfinx.fem.petsc.LinearProblem`. Creating it and calling its methods is
+    collective over the mesh's communicator. Reading an attribute is not, except for the first use
+    of `a`, `L`, `A`, `b` and `x`. Errors are in the energy norm, sqrt(a(e, e)).
+
+    By default the solver stops once more iterations are useless. A script whose `pc_type` is `lu`
+    or `cholesky` gets a solution converged to rounding instead, unless it also gives `alpha` or
+    `rtol`. Every rule also ends when the algebraic error reaches the level of rounding.
+
+    A form without derivatives, on any space, is an L2 projection. DOLFINx's own class solves it
+    with the PETSc options as they are given, and it has no estimate.
 
     Args:
-        a: The bilinear form, in UFL.
+        a: The bilinear form, in UFL. `(-a, -L)` is the same problem.
         L: The linear form, in UFL.
-        bcs: The Dirichlet conditions.
+        bcs: The Dirichlet conditions. A list is kept and not copied, so later changes to it count.
         u: The Function to fill. By default a new one.
+        boundary_values: The exact values on the supports: a UFL expression with the solution's
+            shape, or a function from the `SpatialCoordinate` to one. The bounds are then for those
+            values, and not for their interpolant in `bcs`. Only the components that are held are
+            used, and only on the supports.
         method: `"tfeti"` (Total FETI), `"feti"` or `"bdd"`.
-        subdomains: Their total count, or cell tags. By default their size is chosen for speed. A
+        subdomains: Their total count, or cell `MeshTags`. By default they are chosen for speed. A
             part that spans ranks or is not facet-connected is split.
-        alpha: Stop once the algebraic error is this many times below the discretization error.
-        beta: Iterate this many times further before estimating the latter again.
-        rtol: If given, stop instead once the algebraic error is below `rtol` times the solution's
-            energy norm.
-        max_it: On reaching it, warn and return the current iterate, whose bound still holds.
+        alpha: Stop once `algebraic <= discretization / alpha`. By default 10.
+        beta: Iterate this many times further before estimating the error again.
+        rtol: If given, stop instead once `algebraic` is below `rtol` times the solution's energy
+            norm. With 0, converge to rounding.
+        max_it: On reaching it, give a `RuntimeWarning` and return the current iterate, whose bound
+            still holds. It may be 0.
         estimator: How the error is estimated.
         monitor: Called on every rank with the `State` of each iteration, from 0.
-        petsc_options_prefix: By default `"ddmerr_"`.
+        petsc_options_prefix: By default `"ddmerr_"`. It also selects the options that are already
+            in PETSc's database.
         petsc_options: For the KSP, and under `neumann_`, `dirichlet_` and `coarse_` for its
-            solvers. `ksp_rtol` and `ksp_max_it` stand for `rtol` and `max_it`.
+            solvers. `ksp_rtol` and `ksp_max_it` stand for `rtol` and `max_it`. A `ksp_type` or
+            `pc_type` that cannot be honoured gives one warning.
         form_compiler_options: Passed on to FFCx.
         jit_options: Passed on to CFFI.
+        P: As in DOLFINx for a projection. Otherwise it must be `None`.
+        kind: The PETSc type of `A`, as in DOLFINx. Only a projection may be nested.
+        entity_maps: As in DOLFINx for a projection. Otherwise all data must be on one mesh.
+
+    Attributes:
+        bcs: The list of conditions, which may be changed between solves.
 
     Raises:
         UnsupportedProblemError: If the problem is outside the supported class.
+        ValueError: If an option has a wrong value, or `bcs` clearly holds other values than
+            `boundary_values`.
     """
 
     def __init__(
@@ -69,9 +83,10 @@ class LinearProblem:
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
         u: fem.Function | None = None,
+        boundary_values: Any = None,
         method: str = "tfeti",
         subdomains: int | mesh.MeshTags | None = None,
-        alpha: float = 10.0,
+        alpha: float | None = None,
         beta: float = 2.0,
         rtol: float | None = None,
         max_it: int = MAX_IT,
@@ -81,77 +96,105 @@ class LinearProblem:
         petsc_options: Mapping[str, Any] | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
+        P: ufl.Form | None = None,
+        kind: str | None = None,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
     ):
-        self._reader = Reader(a, L, form_compiler_options, jit_options)
-        self._comm = self._reader.V.mesh.comm
-        self._options = Options(petsc_options_prefix or "ddmerr_", dict(petsc_options or {}))
-        if rtol is None and "ksp_rtol" in self._options.given():
-            rtol = float(self._options.given()["ksp_rtol"])
-        with together(self._comm):
-            _check_options(method, alpha, beta, rtol, max_it, estimator, monitor)
-        self._u = fem.Function(self._reader.V) if u is None else self._reader.checked_function(u)
-        self.bcs = self._reader.checked_conditions(bcs)
-        self._method, self._request, self._estimator = method, subdomains, estimator
-        self._alpha, self._beta, self._rtol, self._monitor = alpha, beta, rtol, monitor
-        self._tearing: Tearing | None = None
-        self._setup: SolverSetup | None = None
-        self._state: State | None = None
-        self._history: list[Record] = []
-        with one_thread():
-            self._read()
-        self._krylov = Krylov(self._comm, max_it, self._options)
-        if ignored := self._options.ignored():
-            warnings.warn(
-                f"Ignoring {' and '.join(ignored)} in the PETSc options: the solver is {method}. "
-                "Its direct solvers take options under neumann_, dirichlet_ and coarse_.",
-                stacklevel=2,
-            )
+        self.bcs = as_conditions(bcs)
+        settings = Settings(method, subdomains, alpha, beta, rtol, max_it, estimator, monitor)
+        options = Options(petsc_options_prefix or "ddmerr_", dict(petsc_options or {}))
+        compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+        self._system: AssembledSystem | Projection
+        self._driver: Driver | None = None
+        if is_projection(a):
+            settings.check()
+            keywords = {"u": u, "P": P, "kind": kind, "entity_maps": entity_maps, **compiling}
+            self._system = Projection(a, L, options, rtol, keywords)
+            self._u = self._system.u
+            return
+        refuse_keywords(a, L, P, kind, entity_maps)
+        reader = Reader(a, L, boundary_values, compiling)
+        with together(reader.V.mesh.comm):
+            settings.check()
+        self._u = fem.Function(reader.V) if u is None else reader.checked_function(u)
+        self._driver = Driver(reader, self.bcs, settings, options)
+        self._system = AssembledSystem(a, L, kind, options.prefix, compiling)
 
     def solve(self) -> fem.Function:
-        """Solve with the present values of the Constants, Functions and boundary conditions.
+        """Solve with the present Constants, Functions, boundary conditions and mesh coordinates.
 
         The factorisations are reused if the matrix has not changed.
 
         Returns:
             `u`, filled with the continuous field u_D.
+
+        Raises:
+            UnsupportedProblemError: If the data have left the supported class.
         """
-        with one_thread():
-            self._state, self._history = None, []
-            load_case, tearing = self._read()
-            model = load_case.model
-            if self._setup is None or self._setup.model is not model:
-                self._setup = None  # the old factorisations go before the new ones come
-                solver = Solver(model, model.form, tearing, self._method, self._options)
-                self._setup = SolverSetup(solver)
-            state = self._iterate(Certifier(self._setup, load_case, self._estimator))
-            estimate = state.estimate()
-        self._state = state
-        self._u.x.array[:] = estimate._u.x.array
-        self._report(state, done=True)
-        if self.solver.getConvergedReason() < 0:
-            cause = "reached max_it" if state.iteration >= self.solver.max_it else "broke down"
-            warnings.warn(
-                f"The solver {cause} at iteration {state.iteration}, with an algebraic error of "
-                f"{state.algebraic:.3g}. The bound on the error of this iterate still holds.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        if isinstance(self._system, Projection):
+            return self._system.solve(as_conditions(self.bcs))
+        self._system.update(None)
+        state = self._certified.solve(self.bcs)
+        solution = field_of(state.estimate())
+        assert solution is not None
+        self._u.x.array[:] = solution.x.array
+        statement = iterate_behind(state).certifier.statement
+        self._system.update(Solved(statement, self._certified.reader.sign, solution))
         return self._u
 
     def bound_quantity(self, Q: ufl.Form) -> QuantityBound:
-        """An interval for the exact value of a quantity, in the problem that was last solved.
+        """An interval for the exact value of a quantity, for the data of the last solve.
+
+        It holds wherever the solver stopped, and costs about one more solve.
 
         Args:
-            Q: A linear form in the test function, written like a load.
+            Q: A linear form in the test function, written like a load: a mean displacement,
+                strain, stress, slope or rotation, for instance.
 
         Returns:
-            `value`, `lower`, `upper`, `guaranteed`, `caveats` and `indicators`.
+            The computed value and the interval.
 
         Raises:
             UnsupportedProblemError: If Q has no finite bound, as a value at a point.
         """
         with one_thread():
-            return certify_quantity(self.state, Q, AdaptedStop(self._alpha, self._beta))
+            stop = self._certified.settings.adapted_stop()
+            return certify_quantity(iterate_behind(self.state), Q, stop)
+
+    def bound_reaction(
+        self, bc: fem.DirichletBC | Sequence[fem.DirichletBC], direction: Any = None
+    ) -> QuantityBound:
+        """An interval for the exact force, moment or flux that a support exerts on the body.
+
+        It is for the data of the last solve, and holds wherever the solver stopped.
+
+        Args:
+            bc: One of `bcs`, or a list of them, which then act as one support.
+            direction: A vector, for the dot product of the force with it. Or a rigid motion as a
+                UFL expression, for the work in that motion: `as_vector([-x[1], x[0]])` gives the
+                moment about the origin. Components that `bc` does not hold add nothing. A scalar
+                field needs no direction, and gives the flux into the body.
+
+        Returns:
+            The computed value and the interval.
+
+        Raises:
+            UnsupportedProblemError: If the support touches another that holds the same component.
+                Then only the two together have a finite bound.
+        """
+        with one_thread():
+            stop = self._certified.settings.adapted_stop()
+            return certify_reaction(iterate_behind(self.state), bc, direction, stop)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects now, above all the factorisations. No program needs to call it.
+
+        The solution, the estimate and the states stay valid. A later call builds again what it
+        needs, with a new `solver`.
+        """
+        self._system.destroy()
+        if self._driver is not None:
+            self._driver.destroy()
 
     @property
     def u(self) -> fem.Function:
@@ -166,78 +209,69 @@ class LinearProblem:
     @property
     def state(self) -> State:
         """The last iterate."""
-        if self._state is None:
+        if self._certified.state is None:
             raise RuntimeError("There is no solution yet: call solve() first.")
-        return self._state
+        return self._certified.state
 
     @property
     def history(self) -> list[Record]:
-        """For each iteration from 0: `iteration`, `algebraic`, and any bounds estimated there."""
-        return list(self._history)
+        """One `Record` for each iteration of the last solve, from 0."""
+        return list(self._certified.history)
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP. Its residual norm is the algebraic error."""
-        return self._krylov.ksp
+        """The KSP, with the iteration number and the converged reason.
+
+        Its residual norm is the algebraic error. `setTolerances` acts on the next solve.
+        """
+        return self._system.solver if isinstance(self._system, Projection) else self._certified.ksp
 
     @property
     def subdomains(self) -> mesh.MeshTags:
         """The partition in use, on the owned cells, numbered from 0 across the ranks."""
-        return self._tags
+        return self._certified.tags
 
-    def _read(self) -> tuple[LoadCase, Tearing]:
-        load_case = self._reader.read(self.bcs)
-        discretization = load_case.model.discretization
-        if self._tearing is None or self._tearing.discretization is not discretization:
-            self._tearing = Tearing(
-                discretization,
-                partition(discretization.cells, discretization.facets, self._request),
+    @property
+    def a(self) -> fem.Form:
+        """The compiled bilinear form."""
+        return self._system.a
+
+    @property
+    def L(self) -> fem.Form:
+        """The compiled linear form."""
+        return self._system.L
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The assembled matrix of the last solve, as in DOLFINx. The solver does not use it."""
+        return self._system.A
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The assembled right-hand side of the last solve, with the boundary values."""
+        return self._system.b
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The solution as a PETSc vector. It shares no memory with `u`."""
+        return self._system.x
+
+    @property
+    def preconditioner(self) -> fem.Form | None:
+        """The compiled form `P` of a projection, or `None`."""
+        return self._system.preconditioner
+
+    @property
+    def P_mat(self) -> PETSc.Mat | None:
+        """The matrix of that form, or `None`."""
+        return self._system.P_mat
+
+    @property
+    def _certified(self) -> Driver:
+        """The driver of the solves that come with a bound."""
+        if self._driver is None:
+            raise UnsupportedProblemError(
+                "`a` has no derivatives, so this is an L2 projection. DOLFINx's own class solves "
+                "it, and it has no estimate, iterates or subdomains."
             )
-            self._tags = self._tearing.partition.tags(discretization.cells)
-        return load_case, self._tearing
-
-    def _iterate(self, certifier: Certifier) -> State:
-        rtol = self._rtol
-        states: list[State] = []
-        stop = AdaptedStop(self._alpha, self._beta) if rtol is None else RelativeStop(rtol)
-
-        def is_done(iteration: int, iterate: Iterate) -> bool:
-            states[:] = [state := State(certifier, iterate, self._history)]
-            if self._monitor is not None:
-                with together(self._comm):
-                    self._monitor(state)
-            done = stop(state)
-            self._report(state, done=False)
-            return done
-
-        solver = certifier.solver
-        solver.solve(solver.problem(certifier.load_case), is_done, self._krylov)
-        return states[0]
-
-    def _report(self, state: State, done: bool) -> None:
-        record = self._history[state.iteration]
-        if self._comm.rank == 0:
-            bound = "" if record.upper_bound is None else f", bound {record.upper_bound:.4e}"
-            label = "stopped at iteration" if done else "iteration"
-            _log.info(
-                "%s %d: algebraic error %.4e%s", label, record.iteration, record.algebraic, bound
-            )
-
-
-def _check_options(
-    method: Any, alpha: Any, beta: Any, rtol: Any, max_it: Any, estimator: Any, monitor: Any
-) -> None:
-    if method not in METHODS:
-        raise ValueError(f"Unknown method {method!r}: choose one of {', '.join(METHODS)}.")
-    if not (isinstance(alpha, Real) and 1 < float(alpha) < float("inf")):
-        raise ValueError(f"`alpha` must be a finite number above 1, not {alpha!r}.")
-    if not (isinstance(beta, Real) and 1 <= float(beta) < float("inf")):
-        raise ValueError(f"`beta` must be a finite number, at least 1, not {beta!r}.")
-    if not (rtol is None or (isinstance(rtol, Real) and 0 <= float(rtol) < float("inf"))):
-        raise ValueError(f"`rtol` must be None or a finite number, at least 0, not {rtol!r}.")
-    if not (isinstance(max_it, Integral) and int(max_it) >= 0):
-        raise ValueError(f"`max_it` must be a whole number, at least 0, not {max_it!r}.")
-    if not isinstance(estimator, Estimator):
-        raise TypeError(f"`estimator` must be an Estimator, not {estimator!r}.")
-    if not (monitor is None or callable(monitor)):
-        raise TypeError(f"`monitor` must be a function of the State, not {monitor!r}.")
+        return self._driver

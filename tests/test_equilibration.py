@@ -13,6 +13,7 @@ from dolfinx import fem
 from support import METHODS, solved
 
 from benchmarks import meshes, problems
+from dolfinx_ddmerr._certification.state import iterate_behind
 from dolfinx_ddmerr._equilibration.local_problems import constants
 from dolfinx_ddmerr._equilibration.local_problems.split import barycentric_split
 from dolfinx_ddmerr._forms.kinematics import Kinematics
@@ -43,7 +44,7 @@ class Piece:
 
 def pieces_of(solver):
     """The physical stress on every piece of every cell."""
-    stress = solver.state._certified[1].stress
+    stress = iterate_behind(solver.state).recovery.stress
     model, domain = stress.forces.load_case.model, solver.u.function_space.mesh
     shape, everything = model.cells.element, slice(0, model.cells.count)
     points = stress.rule(2 * stress.degree + 2)[0]
@@ -108,7 +109,7 @@ def test_each_cell_is_in_balance(counts):
     """Against the load that DOLFINx assembles on each cell."""
     problem = problems.under_gravity(meshes.box((3, 1, 1)[: len(counts)], counts, ghosts=False))
     state = solved(problem, subdomains=6, alpha=1.1, beta=1).state
-    stress, broken = state._certified[1].stress, state.u_N.function_space
+    stress, broken = iterate_behind(state).recovery.stress, state.u_N.function_space
     shape, dim = stress.lifting.element, len(counts)
     nodes = broken.dofmap.list[: stress.u.shape[-1]]
     load = ufl.replace(problem.L, {problem.L.arguments()[0]: ufl.TestFunction(broken)})

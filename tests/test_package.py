@@ -15,6 +15,7 @@ def public(thing):
 def test_public_names():
     functions = {"adapt", "estimate_error", "mark", "plot"}
     classes = {"ErrorEstimate", "Estimator", "LinearProblem", "State", "UnsupportedProblemError"}
+    classes |= {"Adaptation", "QuantityBound", "Record"}
     assert public(ddmerr) == set(ddmerr.__all__) == functions | classes
     assert public(ddmerr.plot) == {"convergence", "error_map", "subdomains"}
 

@@ -14,6 +14,7 @@ from support import COMM, METHODS, solved
 
 import dolfinx_ddmerr as ddmerr
 from benchmarks import meshes, problems
+from dolfinx_ddmerr._certification.state import iterate_behind
 
 pytestmark = pytest.mark.any_ranks
 
@@ -21,6 +22,10 @@ pytestmark = pytest.mark.any_ranks
 @pytest.fixture
 def beam():
     return problems.under_gravity(meshes.box((4, 1), (16, 4)))
+
+
+def setup_of(solver):
+    return iterate_behind(solver.state).certifier.setup
 
 
 def assert_converged(problem, u):
@@ -133,16 +138,16 @@ def test_second_solves_see_changes_and_reuse_the_factors(method):
     problem = problems.Problem(a, ufl.dot(load, v) * ufl.dx, bcs)
     states = []
     solver = solved(problem, method=method, subdomains=5, rtol=1e-11, monitor=states.append)
-    factors, first, length = solver._setup, solver.estimate, len(states)
+    factors, first, length = setup_of(solver), solver.estimate, len(states)
 
     load.value[0], held.value[1] = 2, 0.3
     assert_converged(problem, solver.solve())
-    assert solver._setup is factors
+    assert setup_of(solver) is factors
     assert states[length - 2].estimate().upper_bound == pytest.approx(first.upper_bound)
 
     E.x.array[:] = E.x.array**2
     assert_converged(problem, solver.solve())
-    assert solver._setup is not factors
+    assert setup_of(solver) is not factors
     domain.geometry.x[:, 1] *= 2
     assert_converged(problem, solver.solve())
     problem.bcs = solver.bcs = bcs[:1]

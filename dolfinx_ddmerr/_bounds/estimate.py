@@ -6,12 +6,14 @@ from typing import Literal
 import numpy as np
 from dolfinx import fem
 
-from .._mesh.cells import Cells
+from .results import Result, remarks, status
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """How the error is estimated. `Estimator("refined", sharpen=False)` is the paper's way.
+    """How the error is estimated. The options are frozen.
+
+    `Estimator(local="refined", sharpen=False)` is the paper's estimator.
 
     Attributes:
         local: The problem solved in each cell. `"equilibrated"` gives a strict bound. `"refined"`
@@ -33,18 +35,25 @@ class Estimator:
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorEstimate:
-    """Errors in the energy norm. They are the same on every rank, and reading is not collective.
+class ErrorEstimate(Result):
+    """The error of a field, in the energy norm sqrt(a(e, e)). `print` gives a summary.
+
+    The numbers are the same on every rank, and reading an attribute is not collective.
+    `copy.deepcopy` copies everything. `pickle` keeps all but the three Functions.
 
     Attributes:
-        upper_bound: Bounds the distance from the exact solution to the returned field.
+        upper_bound: Bounds the distance from the exact solution to the field.
         lower_bound: Likewise from below, or `None` unless the `Estimator` asks for it.
-        algebraic: Bounds the distance to the converged finite element solution.
-        discretization: The constitutive error of the Neumann state, with the data oscillation.
-        relative: `upper_bound` over the energy norm of the returned field.
+        algebraic: The solver's part. It bounds the distance to the converged finite element
+            solution, and includes what rounding has done to the solve.
+        discretization: The mesh's part: the error in constitutive relation of the Neumann state
+            `u_N`, with the oscillation of the data and what `bcs` misses of `boundary_values`.
+        relative: `upper_bound` over the energy norm of the field.
         guaranteed: Whether `upper_bound` is a theorem for this input.
-        caveats: If it is not, why, and what to change.
-        indicators: DG0. The squares over the owned cells sum to `upper_bound**2`.
+        caveats: If it is not, sentences that say why, and what to change.
+        assumptions: Sentences that say what problem the guarantee is for, where one could expect
+            another: interpolated boundary values, or a mesh in place of a curved body.
+        indicators: A DG0 Function. Its squares over the owned cells sum to `upper_bound**2`.
         algebraic_indicators: Likewise for `algebraic`.
         discretization_indicators: Likewise for `discretization`.
     """
@@ -56,26 +65,27 @@ class ErrorEstimate:
     relative: float
     guaranteed: bool
     caveats: tuple[str, ...]
+    assumptions: tuple[str, ...]
     indicators: fem.Function = field(repr=False)
     algebraic_indicators: fem.Function = field(repr=False)
     discretization_indicators: fem.Function = field(repr=False)
-    _u: fem.Function = field(repr=False)  # a copy of the field, for pictures of the deformed shape
+    _u: fem.Function = field(repr=False)  # a copy of the field that was judged
+    _notes: tuple[str, ...] = field(repr=False)  # advice for the summary
+
+    _functions = ("indicators", "algebraic_indicators", "discretization_indicators", "_u")
 
     def __str__(self) -> str:
-        status = "guaranteed" if self.guaranteed else "NOT guaranteed"
         lines = [
-            f"Error in the energy norm ({status})",
+            f"Error in the energy norm ({status(self.guaranteed)})",
             f"  upper bound     {self.upper_bound:.4e}  (relative {self.relative:.3g})",
             *([] if self.lower_bound is None else [f"  lower bound     {self.lower_bound:.4e}"]),
             f"  discretization  {self.discretization:.4e}",
             f"  algebraic       {self.algebraic:.4e}",
+            *remarks(caveat=self.caveats, assumption=self.assumptions, note=self._notes),
         ]
-        return "\n".join(lines + [f"  caveat: {caveat}" for caveat in self.caveats])
+        return "\n".join(lines)
 
 
-def cell_map(cells: Cells, values: np.ndarray, name: str) -> fem.Function:
-    """The DG0 Function of values on the owned cells. Collective."""
-    function = fem.Function(cells.constants, name=name)
-    function.x.array[cells.constants.dofmap.list[: cells.count, 0]] = values
-    function.x.scatter_forward()
-    return function
+def field_of(result: object) -> fem.Function | None:
+    """The field whose error an `ErrorEstimate` gives, or `None` for any other result."""
+    return result._u if isinstance(result, ErrorEstimate) else None

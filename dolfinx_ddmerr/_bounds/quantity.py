@@ -1,4 +1,4 @@
-"""An interval for the exact value of a linear quantity."""
+"""An interval for the exact value of a linear quantity (theory, section 8)."""
 
 from dataclasses import dataclass, field
 
@@ -6,25 +6,30 @@ import numpy as np
 from dolfinx import fem
 
 from .. import _tolerances as tolerances
-from .._equilibration.recovery import Recovery
 from .._tools.parallel import total
 from .caveats import data_caveats, too_sharp
 from .constitutive import constitutive_errors
-from .estimate import cell_map
+from .results import Result, cell_map, distinct, remarks, status
+from .upper import Certificate
 
 
 @dataclass(frozen=True, eq=False)
-class QuantityBound:
-    """The exact value of a quantity lies between `lower` and `upper`.
+class QuantityBound(Result):
+    """The exact value of a quantity or a reaction lies between `lower` and `upper`.
+
+    `print` gives a summary. The numbers are the same on every rank, and reading an attribute is not
+    collective. `copy.deepcopy` copies everything. `pickle` keeps all but `indicators`.
 
     Attributes:
         value: The quantity of the computed solution. It may lie outside the interval.
         lower: The lower end.
         upper: The upper end.
         guaranteed: Whether the interval is a theorem for this input.
-        caveats: If it is not, why, and what to change.
-        indicators: DG0. The squares over the owned cells sum to `upper - lower`, less an allowance
-            for rounding and quadrature.
+        caveats: If it is not, sentences that say why, and what to change.
+        assumptions: Sentences that say what problem the guarantee is for, where one could expect
+            another.
+        indicators: A DG0 Function. Its squares over the owned cells sum to `upper - lower`, less
+            an allowance for rounding and quadrature.
     """
 
     value: float
@@ -32,55 +37,75 @@ class QuantityBound:
     upper: float
     guaranteed: bool
     caveats: tuple[str, ...]
+    assumptions: tuple[str, ...]
     indicators: fem.Function = field(repr=False)
 
+    _functions = ("indicators",)
+
     def __str__(self) -> str:
-        status = "guaranteed" if self.guaranteed else "NOT guaranteed"
-        head = (
-            f"computed {self.value:.8g}, exact in [{self.lower:.8g}, {self.upper:.8g}] ({status})"
-        )
-        return "\n".join([head, *(f"  caveat: {caveat}" for caveat in self.caveats)])
+        interval = f"[{self.lower:.8g}, {self.upper:.8g}]"
+        head = f"computed {self.value:.8g}, exact in {interval} ({status(self.guaranteed)})"
+        return "\n".join([head, *remarks(caveat=self.caveats, assumption=self.assumptions)])
 
 
-def bound_quantity(
-    u: np.ndarray, primal: Recovery, z: np.ndarray, adjoint: Recovery
-) -> QuantityBound:
-    """Q(exact) = Q(u) + L(z) - a(u, z) + a(error of u, error of z). Collective.
+def bound_quantity(primal: Certificate, adjoint: Certificate, is_reaction: bool) -> QuantityBound:
+    """The interval of Theorem 3. Collective.
 
-    `u` and `z` are the continuous cell fields of the solution and of the adjoint solution.
+    With u and z the two computed fields, the exact quantity is
+    Q(u) + L(z) - a(u, z) + a(error of u, error of z), and the last term is bounded. For a reaction
+    Q is zero, and z moves the support against the reaction's direction.
     """
-    L, Q = primal.stress.forces.load_case, adjoint.stress.forces.load_case
+    L, Q, u, z = primal.statement.load_case, adjoint.statement.load_case, primal.u, adjoint.u
     model = L.model
-    cells, comm = model.cells, model.cells.comm
-    errors = constitutive_errors([(primal.stress, u), (adjoint.stress, z)])
-    bounds = [total(comm, errors.squares(*unit)) ** 0.5 for unit in np.eye(2)]
-    above = below = np.zeros(cells.count)
-    if all(bounds):  # the parallelogram law, with both errors scaled to the same size
-        scale = np.sqrt(bounds[1] / bounds[0])
-        above, below = errors.squares(scale, 1 / scale) / 4, errors.squares(scale, -1 / scale) / 4
-    caveats = primal.caveats + adjoint.caveats + errors.caveats
-    for recovery, field_, bound in zip((primal, adjoint), (u, z), bounds, strict=True):
-        size = total(comm, model.energy(field_)) ** 0.5
-        caveats += data_caveats(recovery.stress.forces.load_case, bound, size)
+    comm = model.cells.comm
 
-    # Errors of quadrature enter these three at first order, and not beside the bounds.
+    def norm(squares: np.ndarray) -> float:
+        return total(comm, squares) ** 0.5
+
+    errors = constitutive_errors([(primal.recovery.stress, u), (adjoint.recovery.stress, z)])
+    error_u, error_z = norm(errors.squares(1, 0)), norm(errors.squares(0, 1))
+    size_u, size_z = norm(model.energy(u)), norm(model.energy(z))
+    above = below = np.zeros(model.cells.count)
+    if error_u and error_z:  # the parallelogram law, with both errors scaled to the same size
+        scale = np.sqrt(error_z / error_u)
+        above, below = errors.squares(scale, 1 / scale) / 4, errors.squares(scale, -1 / scale) / 4
+
     terms = Q.work(u), L.work(z), -model.product(u, z)
-    data = (Q.f, Q.s0, Q.g), (L.f, L.s0, L.g), (model.law.H, model.c, model.k)
-    width, slack = total(comm, above + below), 0.0
-    for term, own in zip(terms, data, strict=True):
-        size = total(comm, np.abs(term))
-        slack += size * (tolerances.SUM_ROUNDING + sum(datum.uncertainty for datum in own))
-        caveats += tuple(
-            too_sharp(x)
-            for x in own
-            if size and x.is_unresolved(tolerances.VISIBLE_IN_WIDTH * width / size)
-        )
     centre = total(comm, sum(terms))
+    value = centre if is_reaction else total(comm, terms[0])
+    slack = primal.allowance * (size_z + error_z + adjoint.allowance)
+    slack += adjoint.allowance * (size_u + error_u)
+
+    if lifting := primal.statement.lifting:
+        # The exact boundary values add Q(lifting) - a(lifting, z) - a(lifting, error of z).
+        work, uncertainty = lifting.residual_work(Q, z)
+        centre += total(comm, work)
+        slack += total(comm, uncertainty)
+        if (size := norm(lifting.norms**2)) and error_z:
+            scale = error_z / size  # shares the product of the two norms out among the cells
+            product = (scale * lifting.norms**2 + errors.squares(0, 1) / scale) / 2
+            above, below = above + product, below + product
+
+    caveats = distinct(
+        *(x.recovery.caveats + x.statement.caveats for x in (primal, adjoint)),
+        errors.caveats,
+        data_caveats(L, error_u, size_u),
+        data_caveats(Q, error_z, size_z),
+    )
+    # Errors of quadrature enter the three terms at first order, and not beside the bounds.
+    width = total(comm, above + below)
+    data_of_terms = (Q.f, Q.s0, Q.g), (L.f, L.s0, L.g), (model.law.H, model.c, model.k)
+    for term, data in zip(terms, data_of_terms, strict=True):
+        size = total(comm, np.abs(term))
+        slack += size * (tolerances.SUM_ROUNDING + sum(datum.uncertainty for datum in data))
+        visible = tolerances.VISIBLE_IN_WIDTH * width / size if size else np.inf
+        caveats = distinct(caveats, tuple(too_sharp(x) for x in data if x.is_unresolved(visible)))
     return QuantityBound(
-        value=total(comm, terms[0]),
+        value=value,
         lower=centre - total(comm, below) - slack,
         upper=centre + total(comm, above) + slack,
         guaranteed=not caveats,
-        caveats=tuple(dict.fromkeys(caveats)),
-        indicators=cell_map(cells, np.sqrt(above + below), "quantity"),
+        caveats=caveats,
+        assumptions=distinct(primal.statement.assumptions, adjoint.statement.assumptions),
+        indicators=cell_map(model.cells, np.sqrt(above + below), "quantity"),
     )

@@ -1,40 +1,81 @@
-"""Solves the adjoint problem of a quantity with the factorisations at hand."""
+"""States and solves the adjoint problem of a quantity (theory, section 8)."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import ufl
+from ufl.corealg.traversal import unique_pre_traversal
 
 from .._bounds.quantity import QuantityBound, bound_quantity
-from .._ddm.method import Iterate
 from .._forms import forms
 from .._forms.load_case import LoadCase
+from .._forms.statement import ProblemStatement
+from .._forms.terms import lower
 from .._tools.errors import UnsupportedProblemError
 from .certifier import Certifier
-from .state import Record, State
+from .iterate import CertifiedIterate, iterate_until
+from .reaction import reaction_problem
 from .stopping import AdaptedStop
 
+_USE_BOUND_REACTION = "For the force or flux of a support, call bound_reaction(bc, direction)."
 
-def certify_quantity(state: State, Q: Any, stop: AdaptedStop) -> QuantityBound:
+
+def certify_quantity(primal: CertifiedIterate, Q: Any, stop: AdaptedStop) -> QuantityBound:
     """The interval for Q of the exact solution, from one iterate. Collective."""
-    primal = state._certifier
-    model, cells = primal.load_case.model, primal.load_case.model.cells
-    form = forms.frozen(forms.checked(Q, cells.V, 1, "Q"), cells.V)
-    load_case = LoadCase(model, form, np.zeros_like(primal.load_case.values), "Q")
+    model, V = primal.certifier.model, primal.cells.V
+    _refuse_reactions(Q)
+    form = forms.frozen(forms.checked(Q, V, 1, "Q"), V)
+    load_case = LoadCase(model, form, np.zeros_like(primal.certifier.load_case.values), "Q")
     if not load_case.is_balanced():
         raise UnsupportedProblemError(
             "Q changes with a rigid motion that the supports leave free, so it has no exact value. "
             "Add supports, or ask for a strain, a stress or a difference of displacements."
         )
-    field, recovery = state._certified
-    dual = Certifier(primal.setup, load_case, replace(primal.estimator, lower_bound=False))
-    history: list[Record] = []
-    states: list[State] = []
+    return _interval(
+        primal,
+        ProblemStatement(load_case, assumptions=load_case.assumptions),
+        stop,
+        is_reaction=False,
+    )
 
-    def is_done(iteration: int, iterate: Iterate) -> bool:
-        states[:] = [State(dual, iterate, history)]
-        return stop(states[0])
 
-    dual.solver.solve(dual.solver.problem(load_case), is_done)
-    z, dual_recovery = states[0]._certified
-    return bound_quantity(field.u, recovery, z.u, dual_recovery)
+def certify_reaction(
+    primal: CertifiedIterate, bc: Any, direction: Any, stop: AdaptedStop
+) -> QuantityBound:
+    """The interval for the exact reaction of a support, from one iterate. Collective."""
+    adjoint = reaction_problem(primal.certifier.statement, bc, direction)
+    return _interval(primal, adjoint, stop, is_reaction=True)
+
+
+def _interval(
+    primal: CertifiedIterate, adjoint: ProblemStatement, stop: AdaptedStop, is_reaction: bool
+) -> QuantityBound:
+    """Solve an adjoint problem with the factorisations at hand, and bound its quantity."""
+    estimator = replace(primal.certifier.estimator, lower_bound=False)
+    solution = iterate_until(Certifier(primal.certifier.setup, adjoint, estimator), stop)
+    return bound_quantity(primal.certificate, solution.certificate, is_reaction)
+
+
+def _refuse_reactions(Q: Any) -> None:
+    """Refuse the two usual spellings of a reaction: a stress on a surface, and a(v, w) - L(w)."""
+    if not isinstance(Q, ufl.Form):
+        return
+    integrals = lower(Q).integrals()
+    arities = {len(ufl.algorithms.extract_arguments(x.integrand())) for x in integrals}
+    if arities == {0, 1}:
+        raise UnsupportedProblemError(
+            "`Q` has a term without the test function, so it is not a linear form. Leave that term "
+            f"out, and add its value to the interval. {_USE_BOUND_REACTION}"
+        )
+    if any(
+        isinstance(node, ufl.classes.Grad) and isinstance(node.ufl_operands[0], ufl.Argument)
+        for integral in integrals
+        if integral.integral_type() == "exterior_facet"
+        for node in unique_pre_traversal(integral.integrand())
+    ):
+        raise UnsupportedProblemError(
+            "`Q` has a gradient of the test function on the boundary, as a stress on a surface "
+            "does, and that has no finite bound: average a stress over cells, with dx. "
+            + _USE_BOUND_REACTION
+        )

@@ -6,40 +6,46 @@ import numpy as np
 from dolfinx import fem
 
 from .._mesh.discretization import Discretization
+from .._mesh.faceted_boundary import shape_assumptions
 from .._tools import compatibility
 from .._tools.errors import UnsupportedProblemError, together
+from .._tools.parallel import maximum, minimum, on_all
 from . import forms
+from .boundary_lifting import BoundaryLifting
+from .conditions import boundary_remarks
+from .given_field import GivenField
 from .load_case import LoadCase
+from .statement import ProblemStatement
 from .stiffness_model import StiffnessModel
 from .supports import boundary_values, check_condition
 
 
 class Reader:
-    """Makes a snapshot of the problem. The user's objects are never written to."""
+    """Makes snapshots of a problem. The user's objects are never written to.
 
-    def __init__(self, a: Any, L: Any, form_compiler_options: Any, jit_options: Any):
-        """Collective."""
-        self.V = forms.space_of(a)
+    All methods are collective.
+
+    Attributes:
+        V: The space of the solution.
+        sign: -1 if the user's forms are (-a, -L), as a residual may give them, and else 1.
+    """
+
+    def __init__(self, a: Any, L: Any, exact_values: Any, compile_options: dict[str, Any]):
+        """`compile_options` has the `form_compiler_options` and the `jit_options`."""
+        self.V, self.sign = forms.space_of(a), 1
         self._a, self._L = forms.checked(a, self.V, 2, "a"), forms.checked(L, self.V, 1, "L")
-        self._options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self._last: LoadCase | None = None
+        self._exact_values, self._compile_options = exact_values, compile_options
+        self._comm = self.V.mesh.comm
+        self._discretization: Discretization | None = None
+        self._shape_assumptions: tuple[str, ...] = ()
+        # The last snapshot, and what it was made from.
+        self._last: ProblemStatement | None = None
         self._fingerprints = (b"", b"")
-
-    def checked_conditions(self, bcs: Any) -> list[fem.DirichletBC]:
-        """The conditions as a list, if they are conditions on V. Collective."""
-        bcs = [] if bcs is None else [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
-        with together(self.V.mesh.comm):
-            for bc in bcs:
-                check_condition(bc, self.V)
-        if len(set(self.V.mesh.comm.allgather(len(bcs)))) > 1:
-            raise ValueError(
-                "`bcs` must list the same conditions on every rank, even if empty there."
-            )
-        return bcs
+        self._exact: GivenField | None = None
 
     def checked_function(self, u: Any) -> fem.Function:
-        """The Function, if it is one in V. Collective."""
-        with together(self.V.mesh.comm):
+        """The Function, if it is one in V."""
+        with together(self._comm):
             if not isinstance(u, fem.Function):
                 raise TypeError(f"`u` must be a dolfinx.fem.Function, not a {type(u).__name__}.")
             if u.x.array.dtype != np.float64:
@@ -48,32 +54,83 @@ class Reader:
                 raise ValueError("`u` is in another space than the trial function of `a`.")
         return u
 
-    def read(self, bcs: Any) -> LoadCase:
-        """The problem as it now stands. Unchanged parts are the same objects. Collective."""
-        V, last = self.V, self._last
-        bcs = self.checked_conditions(bcs)
-        discretization = last.model.discretization if last else None
-        if discretization is None or discretization.cells.have_moved():
-            discretization, last = Discretization(V, self._options), None
-        values = boundary_values(discretization.cells, bcs)
-        dofs = [np.append(bc.dof_indices()[0], -1) for bc in bcs]
+    def read(self, bcs: Any) -> ProblemStatement:
+        """The problem as it now stands. Its parts that have not changed are the same objects."""
+        conditions, discretization = self._checked_conditions(bcs), self._read_mesh()
+        values = boundary_values(discretization.cells, conditions)
+        dofs = [np.append(bc.dof_indices()[0], -1) for bc in conditions]
         fingerprints = forms.fingerprint(self._a, *dofs), forms.fingerprint(self._L, values)
         same_a, same_L = (
-            all(V.mesh.comm.allgather(old == new))
+            on_all(self._comm, old == new)
             for old, new in zip(self._fingerprints, fingerprints, strict=True)
         )
+        last = self._last
         if last and same_a and same_L:
-            return last
-        model = (
-            last.model
-            if last and same_a
-            else StiffnessModel(discretization, forms.frozen(self._a, V), bcs)
-        )
-        load_case = LoadCase(model, forms.frozen(self._L, V), values)
-        if not load_case.is_balanced():
-            raise UnsupportedProblemError(
-                "The loads are unbalanced on a body that is free to move, so there is no "
-                "solution. Add supports, or make their resultant force and moment zero."
+            load_case = last.load_case
+        else:
+            model = last.load_case.model if last and same_a else None
+            load_case = self._read_loads(
+                model or self._read_model(discretization, conditions), values
             )
-        self._last, self._fingerprints = load_case, fingerprints
+
+        exact = lifting = None
+        if self._exact_values is None:
+            caveats, assumptions = boundary_remarks(load_case, conditions)
+        else:
+            exact = GivenField.of(self._exact_values, self.V, "boundary_values")
+            is_same = self._exact is not None and on_all(self._comm, exact.is_same_as(self._exact))
+            kept = last.lifting if last and is_same and load_case is last.load_case else None
+            lifting = kept or BoundaryLifting(load_case, exact)
+            caveats, assumptions = lifting.caveats, lifting.assumptions
+        assumptions += self._shape_assumptions + load_case.assumptions
+        self._last = ProblemStatement(load_case, conditions, lifting, caveats, assumptions)
+        self._fingerprints, self._exact = fingerprints, exact
+        return self._last
+
+    def _checked_conditions(self, bcs: Any) -> tuple[fem.DirichletBC, ...]:
+        """The conditions as a tuple, if they are conditions on V."""
+        with together(self._comm):
+            conditions = tuple(as_conditions(bcs))
+            for bc in conditions:
+                check_condition(bc, self.V)
+        if minimum(self._comm, len(conditions)) != maximum(self._comm, len(conditions)):
+            raise ValueError(
+                "`bcs` must list the same conditions on every rank, even if empty there."
+            )
+        return conditions
+
+    def _read_mesh(self) -> Discretization:
+        """The mesh and the space. If the mesh has moved, the last snapshot is forgotten."""
+        if self._discretization is None or self._discretization.cells.have_moved():
+            self._discretization, self._last = Discretization(self.V, self._compile_options), None
+            boundary = self._discretization.boundary
+            sides = boundary.facet_of, boundary.cell_of
+            self._shape_assumptions = shape_assumptions(self.V.mesh, sides)
+        return self._discretization
+
+    def _read_model(
+        self, discretization: Discretization, conditions: tuple[fem.DirichletBC, ...]
+    ) -> StiffnessModel:
+        """The left-hand side. If only its negative is acceptable, both sides change sign."""
+        try:
+            return StiffnessModel(discretization, forms.frozen(self._a, self.V), conditions)
+        except UnsupportedProblemError as refusal:
+            try:
+                model = StiffnessModel(discretization, forms.frozen(-self._a, self.V), conditions)
+            except UnsupportedProblemError:
+                raise refusal from None
+        self._a, self._L, self.sign, self._last = -self._a, -self._L, -self.sign, None
+        return model
+
+    def _read_loads(self, model: StiffnessModel, values: np.ndarray) -> LoadCase:
+        """The right-hand side, if there is a solution for it."""
+        load_case = LoadCase(model, forms.frozen(self._L, self.V), values)
+        load_case.check_balance()
         return load_case
+
+
+def as_conditions(bcs: Any) -> list[fem.DirichletBC]:
+    """The user's `bcs` as a list. A list stays the same object, so that it may grow later."""
+    if isinstance(bcs, list):
+        return bcs
+    return [] if bcs is None else [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx import fem
 
 from .. import _tolerances as tolerances
+from .._tools import compatibility
 from .._tools.batched import chunks, cofactors, sum_by, tabulated, transposed
 from .._tools.errors import refuse_if
 from .._tools.parallel import Sharing
@@ -69,7 +70,9 @@ class Cells:
         x = self.mesh.geometry.x[:, : self.dim]
         self._corner = np.min(self.comm.allgather([own.min(initial=np.inf) for own in x.T]), axis=0)
         self._x = self._shifted_geometry()
-        self._x_nodes = np.array(self.mesh.geometry.dofmaps[0][: self.count].T, order="C")
+        self._x_nodes = np.array(
+            compatibility.geometry_dofmap(self.mesh)[: self.count].T, order="C"
+        )
         self.points = np.zeros((self.dim, self.node_count))  # of V's nodes
         jacobian, inverse = np.empty((2, self.dim, self.dim, 1, self.count))
         self._frames = Metric(jacobian, inverse, np.empty((1, self.count)))
@@ -82,18 +85,13 @@ class Cells:
         return self.distortion == 0
 
     @cached_property
-    def constants(self) -> fem.FunctionSpace:
-        """DG0. Collective."""
-        return fem.functionspace(self.mesh, ("DG", 0))
-
-    @cached_property
     def broken(self) -> fem.FunctionSpace:
         """V without its continuity. Collective."""
         element, values = self.element, self.V.value_shape or None
         broken = basix.ufl.element(
             "P", element.cell, element.degree, element.variant, discontinuous=True, shape=values
         )
-        return fem.functionspace(self.mesh, broken)
+        return compatibility.shared_space(self.mesh, broken)
 
     def have_moved(self) -> bool:
         """Whether the user has changed the mesh's coordinates since. Collective."""
@@ -136,14 +134,14 @@ class Cells:
         values = np.zeros((self.components, self.node_count))
         for row, own in zip(values, field, strict=True):
             row[self.nodes] = own
-        u = fem.Function(self.V, name=name)
+        u = compatibility.new_function(self.V, name)
         u.x.array[:] = values.T.ravel()
         u.x.scatter_forward()
         return u
 
     def broken_function(self, field: np.ndarray, name: str) -> fem.Function:
         """The discontinuous Function of any cell field. Collective."""
-        u = fem.Function(self.broken, name=name)
+        u = compatibility.new_function(self.broken, name)
         u.x.array.reshape(-1, self.components)[self.broken.dofmap.list[: self.count]] = field.T
         u.x.scatter_forward()
         return u

@@ -1,0 +1,1 @@
+"""What a script written for DOLFINx's `LinearProblem` relies on, beyond the solve itself."""
