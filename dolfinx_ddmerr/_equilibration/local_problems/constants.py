@@ -1,72 +1,45 @@
 """The constants of the oscillation terms, on the reference cell.
 
-Each is the largest value of |v - P v| / |strain of v|, where P is an L2 projection that keeps
-the rigid motions. That is an eigenvalue of a compact operator, which Rayleigh-Ritz approaches
-from below. So we converge it and add a margin: docs/theory.md has the figures.
+Each bounds |v - P v| / |strain of v| over all fields v, where P is an L2 projection that keeps the
+rigid motions. They are proved in "The constants" in docs/theory.md, and looked up in a table. A
+projection on more polynomials leaves less, so the last entry also serves for any higher degree.
 """
-
-from functools import cache
-
-import numpy as np
-from scipy import linalg
 
 from ..._forms.kinematics import Kinematics
 from ..._mesh.element import ReferenceElement
-
-BODY_MARGIN = 1.1
-TRACE_MARGIN = 1.5  # a trace converges more slowly
-_EXTRA_DEGREES = {2: 10, 3: 6}  # of the Ritz space, over the degree that P keeps
+from .proved import BODY, TRACE
 
 
-@cache
 def body_constant(element: ReferenceElement, kinematics: Kinematics, kept: int) -> float:
-    """For the norm on the cell, where P projects on the polynomials of degree `kept` >= 1."""
-    return BODY_MARGIN * ritz_body(element, kinematics, kept, kept + _EXTRA_DEGREES[element.dim])
+    """For the norm on the cell, where P projects on the polynomials of total degree `kept`."""
+    return _entry(BODY, element, kinematics, kept)
 
 
-@cache
-def trace_constant(element: ReferenceElement, kinematics: Kinematics) -> float:
-    """For the norm on a facet, where P projects on the facet's element. All facets are alike."""
-    return TRACE_MARGIN * ritz_trace(
-        element, kinematics, element.degree + _EXTRA_DEGREES[element.dim]
-    )
-
-
-def ritz_body(element: ReferenceElement, kinematics: Kinematics, kept: int, degree: int) -> float:
-    points, weights = element.rule(2 * degree)
-    values, kept_values = element.polynomials(degree, points), element.polynomials(kept, points)
-    return _ritz(element, kinematics, degree, _remainder(values, kept_values, weights))
-
-
-def ritz_trace(element: ReferenceElement, kinematics: Kinematics, degree: int) -> float:
-    points, weights = element.facet.rule(2 * degree)
-    values = element.polynomials(degree, element.on_facets(points)[0])
-    return _ritz(
-        element, kinematics, degree, _remainder(values, element.facet.values(points), weights)
-    )
-
-
-def _remainder(values: np.ndarray, kept: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The Gram matrix of v - P v."""
-    values, kept = (np.sqrt(weights)[:, None] * table for table in (values, kept))
-    kept = linalg.orth(kept)
-    rest = values - kept @ (kept.T @ values)
-    return rest.T @ rest
-
-
-def _ritz(
-    element: ReferenceElement, kinematics: Kinematics, degree: int, remainder: np.ndarray
+def trace_constant(
+    element: ReferenceElement, kinematics: Kinematics, kept: int | None = None
 ) -> float:
-    points, weights = element.rule(2 * degree)
-    values, *derivatives = element.polynomial_jets(degree, points)
-    # A derivative is a polynomial too, and the basis is orthonormal.
-    slopes = values.T * weights @ np.array(derivatives)
-    slopes = np.tensordot(np.linalg.inv(element.frame).T, slopes, 1)
-    basis = kinematics.strains.reshape(kinematics.components, element.dim, -1)
-    size = kinematics.components * len(remainder)
-    strain = np.einsum("ijs,jab->saib", basis, slopes).reshape(-1, size)
-    rigid = kinematics.rigid_motions(element.frame @ points.T) * weights @ values
-    rigid = rigid.reshape(-1, size)
-    numerator = np.kron(np.eye(kinematics.components), remainder)
-    energy = strain.T @ strain + rigid.T @ rigid
-    return float(np.sqrt(linalg.eigvalsh(numerator, energy, subset_by_index=[size - 1] * 2)[0]))
+    """For the norm on a facet, measured as its reference element. All facets are alike.
+
+    P projects on the polynomials of total degree `kept` on the facet, or on more. By default it
+    projects on the facet's element.
+    """
+    if kept == 0 and not kinematics.elastic:
+        return rigid_trace_constant(element, kinematics)  # the facet's own mean is the best one
+    return _entry(TRACE, element, kinematics, element.degree if kept is None else kept)
+
+
+def rigid_constant(element: ReferenceElement, kinematics: Kinematics) -> float:
+    """For the norm on the cell, where P projects on the rigid motions alone."""
+    return BODY[element.cell.name, kinematics.elastic][0]
+
+
+def rigid_trace_constant(element: ReferenceElement, kinematics: Kinematics) -> float:
+    """For the norm on a facet, where P projects on the rigid motions in L2 of the cell."""
+    return TRACE[element.cell.name, kinematics.elastic][0]
+
+
+def _entry(table: dict, element: ReferenceElement, kinematics: Kinematics, kept: int) -> float:
+    if kept < kinematics.elastic:
+        raise ValueError(f"The polynomials of degree {kept} do not hold the rigid motions.")
+    entries = table[element.cell.name, kinematics.elastic]
+    return entries[min(kept, len(entries) - 1)]
