@@ -1,4 +1,4 @@
-"""Supports are read back from their dofs: never more than was meant, unless the estimate says so."""
+"""Supports are read back from their dofs: never more than was meant, unless we say so."""
 
 from mpi4py import MPI
 

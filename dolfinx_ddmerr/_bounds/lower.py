@@ -1,80 +1,148 @@
-"""A lower bound: any admissible test field w gives |residual(w)| / |w|."""
+"""A lower bound on the error: any admissible test field v gives |L(v) - a(u, v)| / |v|.
 
+The best v is the error itself. We solve for it in a space of higher degree, which also frees it of
+the locking that u may suffer from. See "The lower bound" in docs/theory.md.
+"""
+
+from dataclasses import dataclass
 from functools import partial
 
-import basix.ufl
-import numpy as np
-import ufl
-from dolfinx import fem, la
+from petsc4py import PETSc
 
-from .._forms import forms
+import numpy as np
+from dolfinx import fem
+
 from .._forms.load_case import LoadCase
 from .._mesh.cells import Cells
+from .._mesh.element import reference_element
 from .._tools.descent import descend
 from .._tools.parallel import total
+from .richer_space import RicherSpace
 
-_PATIENCE = 30
+# Tolerance: the lower bound's rule is raised until its integrals change by less than this share.
+QUOTIENT_SETTLED = 1e-5
+# Tolerance: the finer of two rules is taken to be off by at most so many times their difference.
+QUADRATURE_MARGIN = 10
+
+_FINER = (4, 8, 14, 22)  # degrees to add to the rule when an integrand is no polynomial
+_PATIENCE = 30  # of the iterations that replace a factorisation; see `descend`
+
+
+@dataclass(frozen=True)
+class _Size:
+    """What the time and the memory of a factorisation depend on."""
+
+    dofs: float
+    section: float  # the dofs in the narrowest cut through the middle of the body
+    entries: float  # of all the cells' matrices
+
+    def fits(self, limit: "_Size") -> bool:
+        return all(own <= vars(limit)[name] for name, own in vars(self).items())
+
+
+_CHEAP = _Size(3e5, 2500, 3e7)  # seconds, and under 1 GB: worth it for a still higher degree
+_AFFORDABLE = _Size(1e6, 4000, 1.5e8)  # beyond this, we iterate
 
 
 def lower_bound(load_case: LoadCase, u: fem.Function) -> float:
-    """Takes w from a few Jacobi CG steps in the next degree. Collective."""
-    model = load_case.model
-    cells, discretization, element = model.cells, model.discretization, model.cells.element
-    finer = basix.ufl.element(
-        "P", element.cell, element.degree + 1, shape=cells.V.value_shape or None
-    )
-    W = fem.functionspace(cells.mesh, finer)
-    degree = max(model.quadrature_degree + 2, load_case.quadrature_degree(element.degree + 1))
-    if not model.is_polynomial:
-        degree += 4
-    a = forms.with_quadrature(forms.on_space(model.form, W), element, degree)
-
-    K = fem.assemble_matrix(discretization.compile(a))
-    K.scatter_reverse()
-    right = _assemble(load_case, W, a, u, degree)
-    owned = W.dofmap.index_map.size_local * cells.components
-    matrix = K.to_scipy(ghosted=True).tocsr()[:owned]
-    x = la.vector(K.index_map(1), cells.components)
-
-    def stiffness(w: np.ndarray, out: np.ndarray) -> np.ndarray:
-        x.array[:owned] = w
-        x.scatter_forward()
-        out[:] = matrix @ x.array
-        return out
-
-    jacobi = partial(
-        np.multiply, _free_dofs(load_case, Cells(W))[:owned] / matrix.diagonal()[:owned]
-    )
-    w = np.zeros(owned)
-    descend(cells.comm, [w], -right[:owned], stiffness, jacobi, 0.0, _PATIENCE)
-    energy = total(cells.comm, w @ stiffness(w, np.empty(owned)))
-    return abs(total(cells.comm, right[:owned] @ w)) / energy**0.5 if energy > 0 else 0.0
-
-
-def _assemble(
-    load_case: LoadCase, W: fem.FunctionSpace, a: ufl.Form, u: fem.Function, degree: int
-) -> np.ndarray:
-    """L(w) - a(u, w). The two forms may have different tags, so they go one by one. Collective."""
-    discretization, vector = load_case.model.discretization, fem.Function(W).x
-    fem.assemble_vector(
-        vector.array, discretization.compile(-ufl.replace(a, {a.arguments()[1]: u}))
-    )
-    if not load_case.form.empty():
-        L = forms.with_quadrature(
-            forms.on_space(load_case.form, W), discretization.cells.element, degree
-        )
-        fem.assemble_vector(vector.array, discretization.compile(L))
-    vector.scatter_reverse(la.InsertMode.add)
-    return vector.array.copy()
-
-
-def _free_dofs(load_case: LoadCase, fine: Cells) -> np.ndarray:
-    """w vanishes on every vertex, edge, facet and cell on which all of u's dofs are given."""
+    """A number that the energy norm of the error of u is at least. Collective."""
     cells = load_case.model.cells
-    fixed = cells.restrict(load_case.model.supports.fixed)
-    held = np.zeros((cells.components, *fine.nodes.shape))
-    closures = (x.element.basix_element.entity_closure_dofs for x in (cells, fine))
-    for entities in zip(*closures, strict=True):
-        for own, finer in zip(*entities, strict=True):
-            held[:, finer] += fixed[:, own].all(axis=1, keepdims=True)
-    return (fine.assemble(held) == 0).T.ravel()
+    degree, factorise = _choose_degree(cells)
+    space = RicherSpace(load_case, degree)
+    field = space.lifted(cells.restrict(cells.read(u)))
+    test_field = _solve(space, space.residual(field), factorise)
+    return _quotient(space, field, space.cells.restrict(test_field))
+
+
+def _choose_degree(cells: Cells) -> tuple[int, bool]:
+    """The degree of the test field, and whether to factorise. Collective.
+
+    One degree more sees nearly all of a smooth error. At a crack the error falls only in
+    proportion to the degree, so we go up to twice the degree in 2D, and two more in 3D.
+    """
+    degree, dim = cells.element.degree, cells.dim
+    highest = max(degree + 2, 2 * degree if dim == 2 else 0)
+    count = total(cells.comm, cells.count)
+    cells_per_box = (2, 6)[dim - 2] if cells.element.is_simplex else 1
+    boxes_in_section = _cells_in_section(cells) / cells_per_box
+
+    def size(degree: int) -> _Size:
+        nodes = reference_element(cells.element.cell, degree).size
+        return _Size(
+            dofs=cells.components * degree**dim * count / cells_per_box,
+            section=cells.components * degree ** (dim - 1) * boxes_in_section,
+            entries=(cells.components * nodes) ** 2 * count,
+        )
+
+    cheap = [higher for higher in range(degree + 2, highest + 1) if size(higher).fits(_CHEAP)]
+    chosen = max(cheap, default=degree + 1)
+    return chosen, size(chosen).fits(_AFFORDABLE)
+
+
+def _cells_in_section(cells: Cells) -> float:
+    """The fewest cells that a coordinate plane through the middle of the mesh cuts. Collective."""
+    counts = []
+    for coordinate in cells.points:
+        vertices = coordinate[cells.nodes[: len(cells.element.vertices)]]
+        middle = total(cells.comm, vertices) / total(cells.comm, vertices.size)
+        is_cut = (vertices.min(axis=0) <= middle) & (middle < vertices.max(axis=0))
+        counts.append(total(cells.comm, is_cut))
+    return min((count for count in counts if count), default=0.0)
+
+
+def _solve(space: RicherSpace, residual: np.ndarray, factorise: bool) -> np.ndarray:
+    """The node field that the residual causes, or one on the way to it. Collective."""
+    cells, matrix = space.cells, space.stiffness_matrix()
+    owned = cells.V.dofmap.index_map.size_local
+    x, right = matrix.createVecs()
+    right.array[:] = residual[:, :owned].T.ravel()
+    if not (factorise and _solve_directly(matrix, right, x)):
+        _iterate(matrix, right, x)
+    field = np.zeros(residual.shape)
+    field[:, :owned] = x.array_r.reshape(owned, cells.components).T
+    for petsc_object in (matrix, x, right):
+        petsc_object.destroy()
+    return cells.node_sharing.sum(field) * space.is_free
+
+
+def _solve_directly(matrix: PETSc.Mat, right: PETSc.Vec, x: PETSc.Vec) -> bool:
+    """Solve by MUMPS, and tell whether that worked. Collective."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return False
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOperators(matrix)
+    solver.setType("preonly")
+    solver.pc.setType("cholesky")
+    solver.pc.setFactorSolverType("mumps")
+    solver.solve(right, x)
+    is_solved = solver.getConvergedReason() > 0 and np.isfinite(x.norm())
+    solver.destroy()
+    return bool(is_solved)
+
+
+def _iterate(matrix: PETSc.Mat, right: PETSc.Vec, x: PETSc.Vec) -> None:
+    """Conjugate gradients with Jacobi's preconditioner, until they gain little. Collective."""
+    gradient, solution = -right.array_r, np.zeros(x.getLocalSize())
+    matrix.getDiagonal(x)
+    jacobi = partial(np.multiply, 1 / x.array_r)
+
+    def stiffness(direction: np.ndarray, out: np.ndarray) -> None:
+        x.array[:] = direction
+        matrix.mult(x, right)
+        out[:] = right.array_r
+
+    descend(matrix.comm.tompi4py(), [solution], gradient, stiffness, jacobi, 0.0, _PATIENCE)
+    x.array[:] = solution
+
+
+def _quotient(space: RicherSpace, u: np.ndarray, v: np.ndarray) -> float:
+    """|L(v) - a(u, v)| / |v|, less what quadrature may have added to it. Collective."""
+    integrals, change = space.work_and_energy(u, v, 0), np.zeros(2)
+    for extra in () if space.is_integrated_exactly else _FINER:
+        coarser, integrals = integrals, space.work_and_energy(u, v, extra)
+        change = np.abs(integrals - coarser)
+        if (change <= QUOTIENT_SETTLED * np.abs(integrals)).all():
+            break
+    work = abs(integrals[0]) - QUADRATURE_MARGIN * change[0]
+    energy = integrals[1] + QUADRATURE_MARGIN * change[1]
+    return float(work / energy**0.5) if work > 0 and energy > 0 else 0.0
