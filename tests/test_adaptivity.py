@@ -1,5 +1,7 @@
 """Marking, and the adaptive loop."""
 
+import logging
+
 from mpi4py import MPI
 
 import numpy as np
@@ -43,6 +45,7 @@ def slope(dofs, bounds):
     return np.polyfit(np.log(dofs), np.log(bounds), 1)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("name", ["l_shape", "cracked_plate"])
 def test_adaptivity_recovers_the_rate_that_uniform_refinement_loses(name, degree):
@@ -61,7 +64,7 @@ def test_adaptivity_recovers_the_rate_that_uniform_refinement_loses(name, degree
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("ghosts", [True, False])
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_reaches_a_tolerance_with_its_tags_and_balanced_ranks(dim, ghosts):
     domain = meshes.box((2, 1, 1)[:dim], (4, 2, 2)[:dim], ghosts=ghosts)
     cell_tags = problems.cell_tags(domain, lambda x: 1 + (x[0] > 1))
@@ -140,3 +143,64 @@ def test_refuses_before_it_solves_and_admits_a_missed_goal():
         assert not ddmerr.adapt(
             build, domain, tolerance=9, estimator=ddmerr.Estimator("refined")
         ).converged
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("growth, steps", [(1.5, 5), (100, 2)])
+def test_a_run_whose_bound_grows_returns_its_best_step(growth, steps):
+    loads = (growth**step for step in range(50))
+
+    def build(domain, *tags):
+        return problems.loaded(domain, 1, problems.plane(0, 0), load=(0, next(loads))).forms
+
+    with pytest.warns(RuntimeWarning, match="grew.*best step"):
+        result = ddmerr.adapt(
+            build,
+            meshes.box((1, 1), (8, 8)),
+            quantity=lambda v, *_: v[1] * ufl.dx,
+            width=1e-9,
+            fraction=0.05,
+        )
+    assert len(result.history) == steps and result.step == 0 and not result.converged
+    assert result.interval.upper == result.history[0].upper
+    assert result.problem.estimate.upper_bound == result.history[0].upper_bound
+    v = ufl.TestFunction(result.problem.u.function_space)
+    assert result.problem.bound_quantity(v[1] * ufl.dx).value == pytest.approx(
+        result.interval.value
+    )
+
+
+def test_each_step_is_logged(caplog):
+    with caplog.at_level(logging.INFO, "dolfinx_ddmerr"):
+        _, history = ddmerr.adapt(
+            lambda m, *_: problems.under_gravity(m).forms, meshes.box((1, 1), (3, 3)), tolerance=0.3
+        )
+    assert len(history) > 1
+    for step in history:
+        line = f"{step.relative:.3g} with {step.dofs} dofs after {step.step} refinements"
+        assert f"{line}, in {step.seconds:.3g} s" in caplog.text and step.seconds > 0
+
+
+@pytest.mark.any_ranks
+def test_exact_boundary_values_pass_through():
+    def exact(x):
+        return x[0] ** 2 - x[1] ** 2
+
+    def build(domain, *tags):
+        V, u, v = problems.arguments(domain, vector=False)
+        values = fem.Function(V)
+        values.interpolate(exact)
+        dofs = fem.locate_dofs_topological(V, 1, problems.facets(domain, problems.everywhere))
+        return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, 0, [fem.dirichletbc(values, dofs)]
+
+    domain = meshes.box((1, 1), (3, 3))
+    result = ddmerr.adapt(build, domain, tolerance=0.1, boundary_values=exact)
+    u, estimate = result.problem.u, result.problem.estimate
+    error = problems.Problem(*build(u.function_space.mesh)).norm(
+        exact(ufl.SpatialCoordinate(u.function_space.mesh)) - u
+    )
+    assert result.converged and result.step > 0 and error <= estimate.upper_bound
+    assert "interpolated" not in str(estimate)
+    with pytest.raises(TypeError, match="function of the coordinates"):
+        fixed = exact(ufl.SpatialCoordinate(domain))
+        ddmerr.adapt(build, domain, tolerance=0.1, boundary_values=fixed)

@@ -1,161 +1,250 @@
-"""The loop of solving, marking and refining."""
+"""The loop of solving, marking and refining, and the rules that end it."""
 
 import logging
+import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
+
+from mpi4py import MPI
 
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
+from .._bounds.estimate import ErrorEstimate
 from .._bounds.quantity import QuantityBound
 from .._problem import LinearProblem
 from .._tools.errors import together
+from .history import Adaptation, Step
 from .marking import check_fraction, mark
-from .refinement import TaggedMesh
+from .projection import Project, Surfaces
+from .refinement import AdaptiveMesh, check_mesh
 
-type Tags = MeshTags | None
-type Forms = tuple[ufl.Form, ufl.Form, Sequence[fem.DirichletBC]]
+type Build = Callable[
+    [Mesh, MeshTags | None, MeshTags | None], tuple[ufl.Form, ufl.Form, Sequence[fem.DirichletBC]]
+]
+type Quantity = Callable[[ufl.Argument, MeshTags | None, MeshTags | None], ufl.Form]
+
+# A bound may rise for a while, as a finer mesh first sees a load or the shape of a hole.
+_GROWN = 1.1  # times the best so far: below this, a rise is noise from the early stop
+_PATIENCE = 4  # steps after the best one, from which a grown bound ends the run
+_EXPLODED = 10.0  # times the best so far: this ends it at once
+
+_FACETED = (
+    "The mesh is being refined at the corners of what looks like a faceted curve or surface. The "
+    "stress there tends to that of the polygon, not of the smooth shape. To follow the true shape, "
+    "pass project=gmsh_projection(gmsh.model), or your own `project` with tags on those facets."
+)
+_HELD_BACK = (
+    "Some nodes were held back from their surface, by up to {:.2g}, so that no cell folds. Check "
+    "that `project` gives nearby points, or start from a finer mesh."
+)
 
 _log = logging.getLogger("dolfinx_ddmerr")
 
 
-@dataclass(frozen=True)
-class Step:
-    """One mesh in the history of `adapt`. `value`, `lower` and `upper` are the quantity's."""
-
-    step: int
-    dofs: int
-    iterations: int
-    upper_bound: float
-    relative: float
-    value: float | None = None
-    lower: float | None = None
-    upper: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Adaptation:
-    """What `adapt` returns. It also unpacks as `problem, history`.
-
-    Attributes:
-        problem: The solved problem on the last mesh.
-        history: One record for each mesh.
-        converged: Whether a guaranteed bound meets the goal.
-        message: A sentence that says so, or why not.
-        cell_tags: On the last mesh.
-        facet_tags: On the last mesh.
-        interval: The last bound on the quantity, if there is one.
-    """
-
-    problem: LinearProblem
-    history: list[Step]
-    converged: bool
-    message: str
-    cell_tags: Tags
-    facet_tags: Tags
-    interval: QuantityBound | None
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.problem, self.history))
-
-    def __str__(self) -> str:
-        return self.message
-
-
 def adapt(
-    build: Callable[[Mesh, Tags, Tags], Forms],
+    build: Build,
     mesh: Mesh,
-    cell_tags: Tags = None,
-    facet_tags: Tags = None,
+    cell_tags: MeshTags | None = None,
+    facet_tags: MeshTags | None = None,
     *,
     tolerance: float | None = None,
-    quantity: Callable[[ufl.Argument, Tags, Tags], ufl.Form] | None = None,
+    quantity: Quantity | None = None,
     width: float | None = None,
+    project: Project | None = None,
     fraction: float = 0.5,
     max_dofs: int = 1_000_000,
     max_steps: int = 50,
     **options: Any,
 ) -> Adaptation:
-    """Refine until the guaranteed bound meets a goal. Collective.
+    """Solve, mark and refine until the guaranteed bound meets a goal. Collective.
 
-    If a limit comes first, it warns, and the result says so.
+    Curved cells are refined along their own map, so the domain stays the same unless `project` is
+    given. If a limit comes first, or the bound grows, it warns and the result says so. Each step is
+    logged at level INFO by the logger `dolfinx_ddmerr`.
 
     Args:
         build: From a mesh, its cell tags and its facet tags to `(a, L, bcs)`.
-        mesh: The first mesh, of straight-sided triangles or tetrahedra.
+        mesh: The first mesh, of straight or curved triangles or tetrahedra. It is not changed.
         cell_tags: Carried over to each finer mesh.
         facet_tags: Likewise.
         tolerance: The goal for `estimate.relative`. Give this, or `quantity` and `width`.
         quantity: From the test function, the cell tags and the facet tags to a linear form.
         width: The goal for `upper - lower` of that quantity.
+        project: `project(x, tag)` gets points of shape (3, n) on the facets with that tag, and
+            returns them moved onto the true surface. Each rank calls it for its own points, for
+            every tag. See also `gmsh_projection`. Where a cell would fold, the nodes near it give
+            way, or else the node is held back and the result says so.
         fraction: As in `mark`.
         max_dofs: Stop after a solve with at least this many dofs.
         max_steps: Stop after this many refinements.
-        **options: For each `LinearProblem`.
+        **options: For each `LinearProblem`. Give `boundary_values` as a function of x.
 
     Raises:
-        UnsupportedProblemError: If DOLFINx cannot refine these cells. Nothing is solved then.
+        UnsupportedProblemError: If the cells cannot be refined. Nothing is solved then.
     """
-    current = TaggedMesh(mesh, cell_tags, facet_tags)
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a DOLFINx Mesh, not {mesh!r}.")
     with together(mesh.comm):
+        check_mesh(mesh, cell_tags, facet_tags)
         goal = _checked_goal(tolerance, quantity, width)
-        _check_limits(fraction, max_dofs, max_steps, options)
-        current.check()
-    history: list[Step] = []
-    while True:
-        problem, interval = _solve(current, build, quantity, options)
-        history.append(step := _record(len(history), problem, interval))
-        result = interval or problem.estimate
-        reached = interval.upper - interval.lower if interval else step.relative
-        what = "width of the interval" if interval else "relative bound"
-        status = f"The {what} is {reached:.3g} with {step.dofs} dofs after {step.step} refinements"
-        if mesh.comm.rank == 0:
-            _log.info(status)
-        if reached <= goal or step.dofs >= max_dofs or step.step >= max_steps:
-            break
-        current = current.refined(mark(result, fraction))
-        del problem, interval, result  # their memory is needed for the next mesh
+        _check_limits(fraction, max_dofs, max_steps)
+        _check_options(options)
+        surfaces = _checked_surfaces(project, facet_tags)
 
-    converged = reached <= goal and result.guaranteed
-    message = f"{status}: the goal of {goal:.3g} is {'met' if converged else 'NOT met'}."
-    if reached > goal:
-        message += f" The loop reached {'max_dofs' if step.dofs >= max_dofs else 'max_steps'}."
-    if not result.guaranteed:
-        message += f" The bound is not guaranteed. {' '.join(result.caveats)}"
-    if not converged:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    tags = current.cell_tags, current.facet_tags
-    return Adaptation(problem, history, converged, message, *tags, interval)
+    started = time.perf_counter()
+    current = AdaptiveMesh.first(mesh, cell_tags, facet_tags, surfaces)
+    tags = cell_tags, facet_tags
+    history: list[Step] = []
+    best, remarks = None, []
+    while True:
+        last = _solve(current, tags, build, quantity, options, len(history), started)
+        history.append(last.record)
+        if mesh.comm.rank == 0:
+            _log.info("%s, in %.3g s", last.status, last.record.seconds)
+        if best is None or last.is_better_than(best):
+            best = last
+        if last.reached <= goal:
+            best, ending = last, ""
+            break
+        if ending := _reason_to_stop(last, best, max_dofs, max_steps):
+            break
+
+        started = time.perf_counter()
+        marked = mark(last.bound, fraction)
+        if not remarks and current.has_faceted_corner(marked):
+            warnings.warn(_FACETED, RuntimeWarning, stacklevel=2)
+            remarks.append(_FACETED)
+        last.problem.destroy()  # the memory of its factorisations is needed for the next mesh
+        current = current.refined(marked, last.forms, last.problem.bcs)
+        tags = current.mesh_tags()
+
+    chosen = best if last.has_grown_from(best) else last
+    if shortfall := chosen.mesh.shortfall or last.mesh.shortfall:
+        remarks.append(_HELD_BACK.format(shortfall))
+    result = _result(chosen, history, goal, [ending, *remarks])
+    if not result.converged or shortfall:
+        warnings.warn(result.message, RuntimeWarning, stacklevel=2)
+    return result
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """One mesh with its solved problem. `forms` are a, L and any quantity."""
+
+    mesh: AdaptiveMesh
+    tags: tuple[MeshTags | None, MeshTags | None]
+    forms: list[ufl.Form]
+    problem: LinearProblem
+    interval: QuantityBound | None
+    record: Step
+
+    @property
+    def bound(self) -> ErrorEstimate | QuantityBound:
+        """What the goal is set for."""
+        return self.interval or self.problem.estimate
+
+    @property
+    def reached(self) -> float:
+        """The figure that must come down to the goal."""
+        return self.interval.upper - self.interval.lower if self.interval else self.record.relative
+
+    @property
+    def status(self) -> str:
+        what = "width of the interval" if self.interval else "relative bound"
+        return (
+            f"The {what} is {self.reached:.3g} with {self.record.dofs} dofs "
+            f"after {self.record.step} refinements"
+        )
+
+    def is_better_than(self, other: "_Solved") -> bool:
+        """A first guaranteed bound is better than any estimate, which may have been too low."""
+        gains_guarantee = self.bound.guaranteed and not other.bound.guaranteed
+        return gains_guarantee or self.reached < other.reached
+
+    def has_grown_from(self, other: "_Solved", factor: float = _GROWN) -> bool:
+        return not self.reached <= factor * other.reached
 
 
 def _solve(
-    current: TaggedMesh, build: Callable, quantity: Callable | None, options: dict[str, Any]
-) -> tuple[LinearProblem, QuantityBound | None]:
-    """Collective."""
-    tags = current.cell_tags, current.facet_tags
-    with together(current.domain.comm):
-        a, L, bcs = build(current.domain, *tags)
+    current: AdaptiveMesh,
+    tags: tuple[MeshTags | None, MeshTags | None],
+    build: Build,
+    quantity: Quantity | None,
+    options: dict[str, Any],
+    step: int,
+    started: float,
+) -> _Solved:
+    """Build the problem on this mesh, solve it and bound it. Collective."""
+    domain = current.cells.domain
+    with together(domain.comm):
+        a, L, bcs = build(domain, *tags)
     problem = LinearProblem(a, L, bcs, **options)
-    with together(current.domain.comm):
+    with together(domain.comm):
         Q = quantity(a.arguments()[0], *tags) if quantity else None
-    problem.solve()
-    return problem, problem.bound_quantity(Q) if quantity else None
+    dofmap = problem.solve().function_space.dofmap
+    interval = problem.bound_quantity(Q) if quantity else None
+    record = Step(
+        step,
+        dofmap.index_map.size_global * dofmap.index_map_bs,
+        problem.state.iteration,
+        problem.estimate.upper_bound,
+        problem.estimate.relative,
+        *((interval.value, interval.lower, interval.upper) if interval else (None, None, None)),
+        moved=current.moved,
+        seconds=domain.comm.allreduce(time.perf_counter() - started, MPI.MAX),
+    )
+    forms = [form for form in (a, L, Q) if isinstance(form, ufl.Form)]
+    return _Solved(current, tags, forms, problem, interval, record)
 
 
-def _record(step: int, problem: LinearProblem, interval: QuantityBound | None) -> Step:
-    dofmap, estimate = problem.u.function_space.dofmap, problem.estimate
-    dofs = dofmap.index_map.size_global * dofmap.index_map_bs
-    values = (interval.value, interval.lower, interval.upper) if interval else ()
-    return Step(
-        step, dofs, problem.state.iteration, estimate.upper_bound, estimate.relative, *values
+def _reason_to_stop(last: _Solved, best: _Solved, max_dofs: int, max_steps: int) -> str:
+    """Sentences that say why the run ends short of its goal, or nothing if it goes on."""
+    record, reasons = last.record, []
+    if record.dofs >= max_dofs or record.step >= max_steps:
+        reasons.append(
+            f"The loop reached {'max_dofs' if record.dofs >= max_dofs else 'max_steps'}."
+        )
+    is_late = reasons or record.step >= best.record.step + _PATIENCE
+    if last.has_grown_from(best, _GROWN if is_late else _EXPLODED):
+        reasons.append(
+            f"The bound then grew, to {last.reached:.3g} after {record.step} refinements, so the "
+            "loop stopped and this is its best step. The usual causes are very flat cells, data "
+            "of infinite energy such as a point load, and a `build` whose problem changes with "
+            "the mesh."
+        )
+    return " ".join(reasons)
+
+
+def _result(chosen: _Solved, history: list[Step], goal: float, remarks: list[str]) -> Adaptation:
+    """The result for the chosen step, with the message that tells how the run went."""
+    mesh, bound = chosen.mesh, chosen.bound
+    converged = chosen.reached <= goal and bound.guaranteed
+    verdict = "met" if converged else "NOT met"
+    sentences = [f"{chosen.status}: the goal of {goal:.3g} is {verdict}.", *remarks]
+    if not bound.guaranteed:
+        sentences += ["The bound is not guaranteed.", *bound.caveats]
+    if mesh.surfaces and chosen.record.step:
+        sentences.append(f"The last projection moved the mesh by up to {mesh.moved:.2g}.")
+    message = " ".join(filter(None, sentences))
+    return Adaptation(
+        chosen.problem,
+        history,
+        converged,
+        message,
+        *chosen.tags,
+        chosen.interval,
+        chosen.record.step,
+        mesh.moved,
     )
 
 
 def _checked_goal(tolerance: Any, quantity: Any, width: Any) -> float:
+    """The tolerance or the width, whichever is given."""
     if (quantity is None) != (width is None) or (quantity is None) == (tolerance is None):
         raise ValueError("Give either `tolerance`, or `quantity` and `width`.")
     if quantity is not None and (isinstance(quantity, ufl.Form) or not callable(quantity)):
@@ -168,13 +257,37 @@ def _checked_goal(tolerance: Any, quantity: Any, width: Any) -> float:
     return float(goal)
 
 
-def _check_limits(fraction: Any, max_dofs: Any, max_steps: Any, options: dict[str, Any]) -> None:
+def _check_limits(fraction: Any, max_dofs: Any, max_steps: Any) -> None:
     check_fraction(fraction)
     if not (isinstance(max_dofs, Real) and float(max_dofs) >= 1):
         raise ValueError(f"`max_dofs` must be a number, at least 1, not {max_dofs!r}.")
     if not (isinstance(max_steps, Integral) and int(max_steps) >= 0):
         raise ValueError(f"`max_steps` must be a whole number, at least 0, not {max_steps!r}.")
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    """Refuse the options of `LinearProblem` that hold for one mesh only."""
+    values = options.get("boundary_values")
+    if isinstance(values, ufl.core.expr.Expr) and ufl.domain.extract_domains(values):
+        raise TypeError(
+            "`boundary_values` must be a function of the coordinates, as lambda x: x[0] ** 2, "
+            "because the mesh changes."
+        )
     if options.get("u") is not None or isinstance(options.get("subdomains"), MeshTags):
         raise ValueError(
             "`u`, and tags as `subdomains`, belong to one mesh: `adapt` cannot take them."
         )
+
+
+def _checked_surfaces(project: Any, facet_tags: MeshTags | None) -> Surfaces | None:
+    """The true surfaces that `project` stands for."""
+    if project is None or isinstance(project, Surfaces):
+        return project
+    if not callable(project) or hasattr(project, "getClosestPoint"):
+        raise TypeError(
+            "`project` must be a function of (x, tag), such as gmsh_projection(gmsh.model), "
+            f"not {project!r}."
+        )
+    if facet_tags is None:
+        raise ValueError("`project` moves the nodes of tagged facets: give `facet_tags` too.")
+    return Surfaces(project)

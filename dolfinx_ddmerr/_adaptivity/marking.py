@@ -1,6 +1,8 @@
-"""Bulk marking."""
+"""Chooses the cells to refine, by the bulk criterion of Doerfler."""
 
 from numbers import Real
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -10,12 +12,12 @@ from .._tools.parallel import offset, total
 
 
 def mark(estimate: ErrorEstimate | QuantityBound, fraction: float = 0.5) -> np.ndarray:
-    """The fewest cells that hold a share of the squared error. Collective.
+    """Choose the fewest cells that hold a share of the squared error. Collective.
 
     Up to ties, they are the same cells on any number of ranks.
 
     Args:
-        estimate: Its `indicators` are used.
+        estimate: An `ErrorEstimate`, or the result of `bound_quantity`. Its `indicators` are used.
         fraction: The share, above 0 and at most 1.
 
     Returns:
@@ -26,29 +28,40 @@ def mark(estimate: ErrorEstimate | QuantityBound, fraction: float = 0.5) -> np.n
     comm, topology = space.mesh.comm, space.mesh.topology
     dofs = space.dofmap.list[: topology.index_map(topology.dim).size_local, 0]
     squares = estimate.indicators.x.array[dofs] ** 2
-    ascending = np.sort(squares)
-    sums = np.r_[0, ascending.cumsum()]
-    spare = (1 - fraction) * total(comm, sums[-1])  # what the unmarked cells may hold
+    spare = (1 - fraction) * total(comm, squares)  # what the unmarked cells may hold
+    threshold, held_below = _threshold(comm, squares, spare)
+    marked = squares > threshold
 
-    def below(threshold: np.float64) -> float:
-        return total(comm, sums[np.searchsorted(ascending, threshold)])
-
-    # The highest threshold that spares no more. Positive floats are ordered like their bits.
-    low, high = 0, int(np.float64(np.inf).view(np.int64))
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if below(_float(middle)) <= spare else (low, middle)
-    threshold, marked = _float(low), squares > _float(low)
+    # Of the cells exactly at the threshold, spare as many as still fit, on the low ranks first.
     ties = np.flatnonzero(squares == threshold)
-    spared = int((spare - below(threshold)) / threshold) - offset(comm, len(ties))
+    spared = int(max(spare - held_below, 0) / threshold) - offset(comm, len(ties))
     marked[ties[max(spared, 0) :]] = True
     return np.flatnonzero(marked).astype(np.int32)
 
 
 def check_fraction(fraction: object) -> None:
+    """Raise unless it is a share that `mark` can take."""
     if not (isinstance(fraction, Real) and 0 < float(fraction) <= 1):
         raise ValueError(f"`fraction` must be above 0 and at most 1, not {fraction!r}.")
 
 
-def _float(bits: int) -> np.float64:
-    return np.int64(bits).view(np.float64)
+def _threshold(comm: MPI.Comm, squares: np.ndarray, spare: float) -> tuple[float, float]:
+    """The highest threshold below which the squares sum to at most `spare`, and that sum.
+
+    It is found by bisection, so that no rank needs the values of another. Collective.
+    """
+    ascending = np.sort(squares)
+    partial_sums = np.r_[0, ascending.cumsum()]
+
+    def sum_below(threshold: float) -> float:
+        return total(comm, partial_sums[np.searchsorted(ascending, threshold)])
+
+    # The squares span many decades, so the bracket is halved in the logarithm while it is wide.
+    low, high = np.finfo(float).tiny, np.finfo(float).max
+    while np.nextafter(low, high) < high:
+        middle = np.sqrt(low) * np.sqrt(high) if high / 2 > low else low + (high - low) / 2
+        if sum_below(middle) <= spare:
+            low = middle
+        else:
+            high = middle
+    return float(low), sum_below(low)

@@ -1,85 +1,149 @@
-"""Refines a mesh with DOLFINx, spreads it over the ranks again, and carries its tags over."""
+"""One step of refinement: mend the slivers, bisect, and move the new nodes to the true surfaces."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
 
 import numpy as np
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 
+from .._mesh.faceted_boundary import faceted_corners
 from .._tools import compatibility
 from .._tools.errors import UnsupportedProblemError
-from .._tools.parallel import Route
+from .bisection import Bisection, edges_to_refine
+from .motion import Motion
+from .projection import Projection, Surfaces
+from .simplices import Simplices
+from .slivers import slivers_and_cuts
+from .tags import Tags
+from .walls import walls_of
+
+
+def check_mesh(domain: mesh.Mesh, cell_tags: object, facet_tags: object) -> None:
+    """Refuse what could not be refined."""
+    dim, cell = domain.topology.dim, domain.topology.cell_name()
+    if cell not in ("triangle", "tetrahedron") or domain.geometry.dim != dim:
+        raise UnsupportedProblemError(
+            f"`adapt` cannot refine {cell} cells in {domain.geometry.dim} dimensions. Mesh with "
+            "triangles in two, or tetrahedra in three. They may be curved."
+        )
+    for name, tags, own in (("cell", cell_tags, dim), ("facet", facet_tags, dim - 1)):
+        if tags is not None and not (
+            isinstance(tags, mesh.MeshTags)
+            and tags.dim == own
+            and compatibility.tags_belong_to(tags, domain)
+        ):
+            raise ValueError(f"`{name}_tags` must be tags on the {name}s of the given mesh.")
 
 
 @dataclass(frozen=True)
-class TaggedMesh:
-    domain: mesh.Mesh
-    cell_tags: mesh.MeshTags | None
-    facet_tags: mesh.MeshTags | None
+class AdaptiveMesh:
+    """A mesh with all that passes from it to the next one. All methods are collective.
 
-    def check(self) -> None:
-        """Refuse what `refined` could not do."""
-        domain, dim = self.domain, self.domain.topology.dim
-        cell, degree = (
-            domain.topology.cell_name(),
-            domain.ufl_domain().ufl_coordinate_element().degree,
+    Attributes:
+        cells: The mesh.
+        cell_tags: The user's.
+        facet_tags: The user's.
+        surfaces: The true surfaces, if they are known.
+        labels: Which of those each facet lies on.
+        faceted: (vertices of a cell, cells). The corners of a faceted curve that is not projected.
+        held: The cells at nodes that the last projection held back.
+        moved: The longest way that the last projection moved a node.
+        shortfall: The longest way that such a node still has to go.
+    """
+
+    cells: Simplices
+    cell_tags: Tags | None
+    facet_tags: Tags | None
+    surfaces: Surfaces | None
+    labels: Tags | None
+    faceted: np.ndarray
+    held: np.ndarray
+    moved: float = 0.0
+    shortfall: float = 0.0
+
+    @staticmethod
+    def first(
+        domain: mesh.Mesh,
+        cell_tags: mesh.MeshTags | None,
+        facet_tags: mesh.MeshTags | None,
+        surfaces: Surfaces | None,
+    ) -> "AdaptiveMesh":
+        """The user's mesh, whose nodes are never moved."""
+        cells = Simplices(domain)
+        on_cells, on_facets = (x and Tags.read(cells, x) for x in (cell_tags, facet_tags))
+        labels = surfaces.labels(cells, on_cells, on_facets) if surfaces else None
+        corners = faceted_corners(domain)
+        if labels:
+            corners = corners & ~cells.nodes_on(labels.tagged)
+        faceted, held = corners[cells.nodes.of_cells[: cells.dim + 1]], np.zeros(cells.count, bool)
+        return AdaptiveMesh(cells, on_cells, on_facets, surfaces, labels, faceted, held)
+
+    @property
+    def projected(self) -> np.ndarray:
+        """(facets of a cell, cells): the facets that follow a true surface."""
+        return self.labels.tagged if self.labels else np.zeros_like(self.cells.exterior)
+
+    def mesh_tags(self) -> tuple[mesh.MeshTags | None, mesh.MeshTags | None]:
+        """The cell tags and the facet tags, for DOLFINx."""
+        cell_tags, facet_tags = (x and x.mesh_tags(self.cells) for x in self._tags)
+        return cell_tags, facet_tags
+
+    def has_faceted_corner(self, cells: np.ndarray) -> bool:
+        """Whether any of these cells, on any rank, touches a corner of a faceted curve."""
+        return self.cells.anywhere(self.faceted[:, cells])
+
+    def refined(
+        self, marked_cells: np.ndarray, forms: Sequence[ufl.Form], bcs: Sequence[fem.DirichletBC]
+    ) -> "AdaptiveMesh":
+        """The next mesh, in which all the edges of these owned cells are bisected.
+
+        Nodes inside the body may move, but not off a place that the forms or the conditions name.
+        """
+        marked = self.held.copy()  # smaller cells there give the held nodes another chance
+        marked[marked_cells] = True
+        walls = walls_of(self.cells, list(filter(None, (*self._tags, self.labels))), forms, bcs)
+
+        current = self
+        slivers, cuts = slivers_and_cuts(self.cells, walls, self.projected)
+        if self.cells.anywhere(slivers):
+            current, bisection = self._bisected(cuts)
+            marked, walls = bisection.cell_values(marked), bisection.facet_values(walls, 0)
+            Motion(current.cells, walls).improve(bisection.cell_values(slivers))
+
+        finer, bisection = current._bisected(edges_to_refine(current.cells, marked))
+        return finer._on_surfaces(bisection.facet_values(walls, 0))
+
+    @property
+    def _tags(self) -> tuple[Tags | None, Tags | None]:
+        return self.cell_tags, self.facet_tags
+
+    def _bisected(self, edges: np.ndarray) -> tuple["AdaptiveMesh", Bisection]:
+        bisection = Bisection(self.cells, edges)
+        cell_tags, facet_tags, labels = (
+            x and x.carried(bisection) for x in (*self._tags, self.labels)
         )
-        if cell not in ("triangle", "tetrahedron") or degree > 1:
-            raise UnsupportedProblemError(
-                f"DOLFINx cannot refine {'curved ' * (degree > 1)}{cell} cells locally. To adapt, "
-                "mesh with straight-sided triangles or tetrahedra."
-            )
-        for name, tags, own in (("cell", self.cell_tags, dim), ("facet", self.facet_tags, dim - 1)):
-            if tags is not None and not (
-                tags.dim == own and compatibility.tags_belong_to(tags, domain)
-            ):
-                raise ValueError(f"`{name}_tags` must be tags on the {name}s of the given mesh.")
+        cells, faceted = bisection.fine, bisection.vertex_flags(self.faceted)
+        held = np.zeros(cells.count, bool)
+        finer = AdaptiveMesh(cells, cell_tags, facet_tags, self.surfaces, labels, faceted, held)
+        return finer, bisection
 
-    def refined(self, cells: np.ndarray) -> "TaggedMesh":
-        """Split every edge of these owned cells, and more to stay conforming. Collective."""
-        domain, dim = self.domain, self.domain.topology.dim
-        comm, topology = domain.comm, domain.topology
-        topology.create_connectivity(dim, 1)
-        edges = mesh.compute_incident_entities(topology, cells, dim, 1)
-        ghosted = comm.allreduce(topology.index_map(dim).num_ghosts)
-        mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
-        finer, parent, parent_facet = mesh.refine(
-            domain,
-            edges,
-            mesh.create_cell_partitioner(mode, 2),
-            mesh.RefinementOption.parent_cell_and_facet,
+    def _on_surfaces(self, walls: np.ndarray) -> "AdaptiveMesh":
+        """Move the nodes in place, and return the mesh with a record of how that went."""
+        if self.surfaces is None or self.labels is None:
+            return self
+        cells, start = self.cells, self.cells.x.copy()
+        projection = Projection(cells, self.labels, self.surfaces)
+        held = Motion(cells, walls).project(projection, self.projected)
+        gap_before = np.linalg.norm(projection(start) - start, axis=0)
+        gap = np.zeros_like(gap_before)
+        if cells.anywhere(held):
+            gap = np.linalg.norm(projection(cells.x) - cells.x, axis=0) * held
+        moved, shortfall = (
+            cells.comm.allreduce(float(ways.max(initial=0)), MPI.MAX)
+            for ways in (gap_before - gap, gap)
         )
-        # DOLFINx gives the parents on the rank that made each cell, which may since have moved.
-        starts = np.cumsum([0, *comm.allgather(len(parent))])
-        made = finer.topology.original_cell_index
-        route = Route(comm, np.searchsorted(starts, made, side="right") - 1)
-        asked = route.send(made) - starts[comm.rank]
-
-        def carried(tags: mesh.MeshTags | None, within: np.ndarray) -> mesh.MeshTags | None:
-            """`within` (entities of a cell, new cells) is the parent's number of each, or -1."""
-            if tags is None:
-                return None
-            entities = _of_cells(domain, tags.dim)[parent[asked], within[:, asked]]
-            index_map = topology.index_map(tags.dim)
-            place = np.full(index_map.size_local + index_map.num_ghosts, -1)
-            place[tags.indices] = np.arange(len(tags.indices))
-            place = np.where(within[:, asked] >= 0, place[entities], -1)
-            tagged = route.reply(place >= 0)
-            values = route.reply(np.append(tags.values, tags.values.dtype.type(0))[place])
-            indices, first = np.unique(_of_cells(finer, tags.dim).T[tagged], return_index=True)
-            result = mesh.meshtags(finer, tags.dim, indices, values[tagged][first])
-            result.name = tags.name
-            return result
-
-        cell_tags = carried(self.cell_tags, np.zeros((1, len(parent)), int))
-        return TaggedMesh(
-            finer, cell_tags, carried(self.facet_tags, parent_facet.reshape(-1, dim + 1).T)
-        )
-
-
-def _of_cells(domain: mesh.Mesh, dim: int) -> np.ndarray:
-    """(cells, entities of a cell), for cells or facets. Collective."""
-    topology = domain.topology
-    topology.create_connectivity(topology.dim, dim)
-    topology.create_connectivity(dim, topology.dim)
-    links = topology.connectivity(topology.dim, dim).array
-    return links.reshape(-1, 1 if dim == topology.dim else topology.dim + 1)
+        at_held = gap[cells.nodes.of_cells].any(axis=0)
+        return replace(self, held=at_held, moved=moved, shortfall=shortfall)
