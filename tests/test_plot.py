@@ -1,8 +1,15 @@
 """Pictures of every cell type, with no display, on any number of ranks."""
 
+import dataclasses
+
+from mpi4py import MPI
+
 import matplotlib
 import numpy as np
+import parts
 import pytest
+import ufl
+from dolfinx import fem, io
 from support import COMM, solved
 
 import dolfinx_ddmerr as ddmerr
@@ -25,7 +32,14 @@ def shown(plotter):
     return next(m for m in plotter.meshes if "error" in m.cell_data and m.volume + m.area)["error"]
 
 
-@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "triangle",
+        "tetrahedron",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("quadrilateral", "hexahedron")),
+    ],
+)
 def test_one_picture_of_the_whole_mesh(cell, tmp_path):
     solver = solve(cell)
     estimate = solver.estimate
@@ -55,7 +69,86 @@ def test_convergence_and_drawing_into_what_is_given():
     assert (ddmerr.plot.error_map(solver.estimate, plotter=plotter) is plotter) == (COMM.rank == 0)
 
 
-@pytest.mark.parametrize("wrong", [{"kind": "mesh"}, {"cut": "w"}, {"threshold": 2}])
+@pytest.mark.parametrize(
+    "wrong", [{"kind": "mesh"}, {"cut": "w"}, {"cut": (0, 0)}, {"threshold": 2}]
+)
 def test_wrong_arguments_raise_on_every_rank(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         ddmerr.plot.error_map(solve("triangle").estimate, **wrong)
+
+
+def with_values(domain, values):
+    """An estimate whose map is this function of x on another mesh."""
+    indicators = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    indicators.interpolate(values)
+    return dataclasses.replace(solve("triangle").estimate, indicators=indicators)
+
+
+@pytest.mark.parametrize("cut", ["x", "-x", "y", "z", "-z", (1, 2, -1)])
+def test_the_camera_sees_the_cut(cut):
+    """Only the core of the cube has a value, so yellow shows only on a face of the cut."""
+    cube = meshes.box((1, 1, 1), (6, 6, 6), "hexahedron")
+    estimate = with_values(cube, lambda x: 1.0 * (np.abs(x - 0.5).max(axis=0) < 0.2))
+    picture = ddmerr.plot.error_map(estimate, cut=cut).screenshot()
+    if COMM.rank == 0:
+        red, _, blue = picture[:600].astype(int).T
+        assert np.mean(red - blue > 100) > 0.005
+
+
+@pytest.mark.parametrize("options", [{}, {"RecombineAll": 1}])
+def test_curved_cells_are_drawn_curved(options):
+    def disc(occ):
+        occ.addDisk(0, 0, 0, 1, 1)
+
+    with parts.meshed(disc, 1, 2, MeshSizeMin=0.8, **options) as (domain, *_):
+        plotter = ddmerr.plot.error_map(with_values(domain, lambda x: 2 + x[0]))
+    if COMM.rank == 0:  # the polygon's area is 10% less
+        assert plotter.meshes[0].area == pytest.approx(np.pi, rel=0.01)
+
+
+def eight_node_disc(path):
+    """One serendipity cell with its nodes on the unit circle, as DOLFINx reads it from a file."""
+    angles = np.pi / 4 * np.array([0, 2, 4, 6, 1, 3, 5, 7])
+    points = " ".join(f"{np.cos(angle)} {np.sin(angle)}" for angle in angles)
+    path.write_text(f"""<Xdmf Version="3.0"><Domain><Grid Name="mesh">
+        <Topology TopologyType="Quadrilateral_8" NumberOfElements="1" NodesPerElement="8">
+        <DataItem Dimensions="1 8" NumberType="Int" Format="XML">0 1 2 3 4 5 6 7</DataItem>
+        </Topology><Geometry GeometryType="XY">
+        <DataItem Dimensions="8 2" Format="XML">{points}</DataItem>
+        </Geometry></Grid></Domain></Xdmf>""")
+    with io.XDMFFile(MPI.COMM_SELF, path, "r", encoding=io.XDMFFile.Encoding.ASCII) as file:
+        return file.read_mesh()
+
+
+def test_a_serendipity_cell_is_drawn_curved(tmp_path):
+    estimate = with_values(eight_node_disc(tmp_path / "disc.xdmf"), lambda x: 1 + 0 * x[0])
+    square_and_parabolas = 2 + 4 * 2 / 3 * (np.sqrt(2) - 1)
+    area = ddmerr.plot.error_map(estimate).meshes[0].area
+    assert area == pytest.approx(square_and_parabolas, rel=0.015)
+
+
+def test_the_edges_of_fine_cells_hide_no_colour_and_the_ticks_are_round():
+    import pyvista
+
+    domain = meshes.box((1, 1), (40, 40))
+    domain.geometry.x[:, 0] **= 6
+    plotter = ddmerr.plot.error_map(with_values(domain, lambda x: 0.0731 + 0 * x[0]))
+    if COMM.rank == 0:
+        ticks = pyvista.convert_array(plotter.scalar_bar.GetCustomLabels())
+        assert ticks == pytest.approx([0, 0.02, 0.04, 0.06])
+        row = plotter.screenshot()[307].astype(int)
+        inside = row[row[:, 2] < 128, 0]  # the red of the yellow
+        assert inside[3:10].min() > 245 and inside[len(inside) // 2 :].min() < 220
+
+
+def test_convergence_of_an_adaptive_run():
+    def build(domain, *tags):
+        return problems.under_gravity(domain).forms
+
+    domain = meshes.box((1, 1), (3, 3))
+    result = ddmerr.adapt(build, domain, tolerance=0.3)
+    curve = ddmerr.plot.convergence(result).lines[0].get_xydata().tolist()
+    assert len(curve) > 1 and curve == [[step.dofs, step.relative] for step in result.history]
+    _, history = ddmerr.adapt(build, domain, quantity=lambda v, *_: v[1] * ufl.dx, width=0.2)
+    band = ddmerr.plot.convergence(history).collections[0].get_paths()[0].vertices[:, 1]
+    assert set(band) == {end for step in history for end in (step.lower, step.upper)}

@@ -1,16 +1,18 @@
 """Values on the cells, drawn with pyvista."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._bounds.estimate import ErrorEstimate
+from .._bounds.estimate import ErrorEstimate, field_of
 from .._bounds.quantity import QuantityBound
 from .._problem import LinearProblem
 from .._tools.errors import together
 from . import scene
+from .body import Body
 
 if TYPE_CHECKING:
     import pyvista
@@ -21,7 +23,7 @@ _KINDS = {
     "algebraic": "algebraic_indicators",
 }
 _DECADES = 4  # that a log scale shows at most
-_EDGES_UP_TO = 5000  # cells; more edges would hide the colours
+_VISIBLE = 0.1  # the largest displacement that `deformed=True` draws, as a share of the body's size
 
 
 def error_map(
@@ -41,10 +43,11 @@ def error_map(
     Args:
         estimate: An `ErrorEstimate`, or the result of `bound_quantity`.
         kind: `"total"`, `"discretization"` or `"algebraic"`.
-        log: Whether the colour scale is logarithmic.
+        log: Whether the colour scale is logarithmic, over four decades at most.
         subdomains: Tags to outline, as `problem.subdomains`.
         deformed: A factor for the displacement, or `True` for one that makes it visible.
-        cut: `"x"`, `"-x"`, `"y"`, ... or a vector. Hides the half of the body on that side.
+        cut: `"x"`, `"-x"`, `"y"`, ... or a vector. Hides the half of the body on that side, and
+            turns the camera to the cut.
         threshold: Hides the cells below this share of the largest value.
         label: For the colour bar, in place of the default.
         plotter: One to draw into.
@@ -58,37 +61,32 @@ def error_map(
         )
     if threshold is not None and not 0 <= threshold <= 1:
         raise ValueError(f"`threshold` is a share of the largest value, in [0, 1]: {threshold!r}.")
-    indicators, u = getattr(estimate, _KINDS[kind]), getattr(estimate, "_u", None)
+    normal = _normal(cut)
+    indicators, u = getattr(estimate, _KINDS[kind]), field_of(estimate)
     domain = indicators.function_space.mesh
     if deformed and (u is None or u.function_space.value_shape != (domain.geometry.dim,)):
         raise ValueError("`deformed` needs the ErrorEstimate of a displacement.")
     count = domain.topology.index_map(domain.topology.dim).size_local
-    data = {"error": indicators.x.array[indicators.function_space.dofmap.list[:count, 0]]}
+    values = {"error": indicators.x.array[indicators.function_space.dofmap.list[:count, 0]]}
     if subdomains is not None:
-        data["subdomain"] = _labels(domain, subdomains)
-    grid = scene.gather(domain, data, u if deformed else None)
+        values["subdomain"] = _labels(domain, subdomains)
+    body = Body.gather(domain, values, u if deformed else None)
     with together(domain.comm):
-        if grid is None:
+        if body is None:
             return scene.Elsewhere()
         if deformed:
-            largest = np.linalg.norm(grid["u"], axis=1).max() or 1
-            grid.points += grid["u"] * (
-                0.1 * grid.length / largest if deformed is True else deformed
-            )
-        top = grid["error"].max() or 1.0
-        bottom = np.clip(grid["error"].min(), top / 10**_DECADES, top / 2) if log else 0
-        shown = _half(grid, cut)
-        if threshold is not None:
-            shown &= grid["error"] >= threshold * grid["error"].max()
-        title = f"{kind.capitalize()} error" if u is not None else "Root of the width"
-        style = {
-            "clim": (bottom, top),
-            "log_scale": log,
-            "scalar_bar_args": _bar(label or f"{title} per cell"),
-        }
-        return _draw(
-            plotter, grid, shown, domain.geometry.dim, scalars="error", cmap="viridis", **style
-        )
+            body = _deformed(body, deformed)
+        error = body.values["error"]
+        top = error.max() or 1.0
+        bottom = np.clip(error.min(), top / 10**_DECADES, top / 3) if log else 0
+        shown = _half(body, normal) & (error >= (threshold or 0) * error.max())
+        plotter = plotter or scene.new_plotter(body)
+        style = {"cmap": "viridis", "clim": (bottom, top), "log_scale": log}
+        if actor := scene.draw(plotter, body, shown, normal, "white", scalars="error", **style):
+            is_error = isinstance(estimate, ErrorEstimate)
+            title = f"{kind.capitalize()} error" if is_error else "Root of the width"
+            scene.add_colour_bar(plotter, actor, label or f"{title} per cell", log)
+        return plotter
 
 
 def subdomains(
@@ -97,24 +95,29 @@ def subdomains(
     cut: str | Sequence[float] | None = None,
     plotter: "pyvista.Plotter | None" = None,
 ) -> "pyvista.Plotter":
-    """Colour and outline the subdomains. Collective. The arguments are those of `error_map`."""
-    domain = problem.u.function_space.mesh
+    """Colour and outline the subdomains. Collective.
+
+    Args:
+        problem: Its partition is drawn.
+        cut: As in `error_map`.
+        plotter: One to draw into.
+
+    Returns:
+        The plotter.
+    """
+    domain, normal = problem.u.function_space.mesh, _normal(cut)
     labels = _labels(domain, problem.subdomains)
-    grid = scene.gather(domain, {"subdomain": labels, "colour": 7 * labels % 20})
+    colours = 7 * labels % 20  # neighbours in the palette are too much alike
+    body = Body.gather(domain, {"subdomain": labels, "colour": colours})
     with together(domain.comm):
-        if grid is None:
+        if body is None:
             return scene.Elsewhere()
-        style = {"cmap": "tab20", "clim": (-0.5, 19.5), "show_scalar_bar": False}
-        plotter = _draw(
-            plotter, grid, _half(grid, cut), domain.geometry.dim, scalars="colour", **style
-        )
-        count = len(np.unique(grid["subdomain"]))
-        plotter.add_text(
-            f"{count} subdomain{'s' * (count > 1)}",
-            position="lower_edge",
-            font_size=12,
-            color="black",
-        )
+        plotter = plotter or scene.new_plotter(body)
+        style = {"scalars": "colour", "cmap": "tab20", "clim": (-0.5, 19.5)}
+        scene.draw(plotter, body, _half(body, normal), normal, "black", **style)
+        count = len(np.unique(body.values["subdomain"]))
+        caption = f"{count} subdomain{'s' * (count > 1)}"
+        plotter.add_text(caption, position="lower_edge", font_size=12, color="black")
         return plotter
 
 
@@ -128,46 +131,28 @@ def _labels(domain: Mesh, tags: MeshTags) -> np.ndarray:
     return labels
 
 
-def _half(grid: "pyvista.UnstructuredGrid", cut: str | Sequence[float] | None) -> np.ndarray:
-    """Which cells a cut through the centre leaves. Whole cells stay, since each has one value."""
+def _deformed(body: Body, factor: bool | float) -> Body:
+    """The body with its displacement added, times a factor that `True` leaves to us."""
+    displacement = body.values["displacement"]
+    if factor is True:
+        size = np.linalg.norm(np.ptp(body.box, axis=0))
+        factor = _VISIBLE * size / (np.linalg.norm(displacement, axis=-1).max() or 1)
+    return replace(body, x=body.x + factor * displacement)
+
+
+def _normal(cut: str | Sequence[float] | None) -> np.ndarray | None:
+    """The unit vector towards the side that a cut hides."""
     if cut is None:
-        return np.ones(grid.n_cells, bool)
-    if not isinstance(cut, str):
-        normal = np.pad(np.asarray(cut, float), (0, 3 - len(cut)))
-    elif cut.removeprefix("-") in ("x", "y", "z"):
-        normal = np.eye(3)["xyz".index(cut[-1])] * (-1 if cut[0] == "-" else 1)
-    else:
+        return None
+    if isinstance(cut, str) and cut.removeprefix("-") in ("x", "y", "z"):
+        return np.eye(3)["xyz".index(cut[-1])] * (-1 if cut[0] == "-" else 1)
+    if isinstance(cut, str) or np.shape(cut) not in ((2,), (3,)) or not np.linalg.norm(cut) > 0:
         raise ValueError(f"`cut` must be a vector, or an axis such as 'x' or '-y', not {cut!r}.")
-    return (grid.cell_centers().points - grid.center) @ normal <= 0
+    return np.pad(np.asarray(cut, float), (0, 3 - len(cut))) / np.linalg.norm(cut)
 
 
-def _bar(title: str) -> dict[str, Any]:
-    place = {"vertical": False, "position_x": 0.2, "width": 0.6}
-    text = {"title_font_size": 22, "label_font_size": 18, "color": "black", "fmt": "%.2g"}
-    return {"title": f"{title}\n", **place, **text}  # the empty line keeps it off the labels
-
-
-def _draw(
-    plotter: "pyvista.Plotter | None",
-    grid: "pyvista.UnstructuredGrid",
-    shown: np.ndarray,
-    dim: int,
-    **style: Any,
-) -> "pyvista.Plotter":
-    if plotter is None:
-        plotter = scene.new_plotter(grid, dim == 2)
-    if "scalar_bar_args" in style:
-        pixels = plotter.window_size[1] * np.ptp(plotter.renderer.viewport[1::2])
-        style["scalar_bar_args"] |= {"position_y": 20 / pixels, "height": 70 / pixels}
-    if not shown.all():
-        plotter.add_mesh(grid.extract_feature_edges(), color="grey", line_width=1)
-    if shown.any():
-        part = grid if shown.all() else grid.extract_cells(shown)
-        edges = {"show_edges": part.n_cells <= _EDGES_UP_TO, "edge_opacity": 0.15}
-        light = {"lighting": False} if dim == 2 else {"ambient": 0.45, "diffuse": 0.6}
-        plotter.add_mesh(part, **edges, **light, **style)
-        if "subdomain" in part.cell_data:
-            colour = "black" if "colour" in part.cell_data else "white"
-            plotter.add_mesh(scene.outlines(part), color=colour, line_width=2, lighting=False)
-    scene.aim(plotter, grid, dim == 2)
-    return plotter
+def _half(body: Body, normal: np.ndarray | None) -> np.ndarray:
+    """Which cells a cut through the centre leaves. Whole cells stay, since each has one value."""
+    if normal is None:
+        return np.ones(len(body.x), bool)
+    return (body.x.mean(axis=1) - body.box.mean(axis=0)) @ normal <= 0

@@ -1,19 +1,21 @@
-"""Gathers a mesh and its cell values on rank 0 as a pyvista grid, and prepares views of it."""
+"""Draws a body with pyvista: the window, the camera, the cell edges and the colour bar."""
 
 import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-import dolfinx.plot
 import numpy as np
-from dolfinx import fem, mesh
 
-from .._tools.parallel import global_indices
+from .body import Body
 
 if TYPE_CHECKING:
     import pyvista
 
-_LINEAR_TYPES = {"triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}  # VTK's
+_VIEW = np.array([1.0, -1.6, 1.0])  # from the body to the camera, in 3D
+_SLANT = 0.5  # the tangent of the angle under which the camera sees a cut
+# Edges fade in as their cells grow between these widths in pixels, so that they hide no colour.
+_EDGES_FROM, _EDGES_FULL = 3, 20
+_EDGE_OPACITY = 0.35
 
 
 class Elsewhere:
@@ -28,75 +30,129 @@ class Elsewhere:
         return None
 
 
-def gather(
-    domain: mesh.Mesh, cell_data: dict[str, np.ndarray], u: fem.Function | None = None
-) -> "pyvista.UnstructuredGrid | None":
-    """The grid with values on the owned cells, and a displacement, on rank 0. Collective."""
-    import pyvista
-
-    topology, geometry = domain.topology, domain.geometry
-    cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-    element = domain.ufl_domain().ufl_coordinate_element()
-    topology.create_connectivity(topology.dim, topology.dim)
-    links, types, x = dolfinx.plot.vtk_mesh(domain, topology.dim, cells)
-    links = links.reshape(len(cells), element.basix_element.dim + 1)[:, 1:]
-    if element.degree == 1:  # VTK draws these far faster than its Lagrange cells
-        types = np.full(len(cells), _LINEAR_TYPES[topology.cell_name()])
-    moved = np.zeros(x.shape)
-    if u is not None:
-        space = u.function_space
-        basis = space.element.basix_element.tabulate(0, element.basix_element.points)[0, :, :, 0]
-        nodal = u.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
-        moved[geometry.dofmaps[0][cells], : space.dofmap.bs] = basis @ nodal
-    numbers, used = global_indices(geometry.index_map()), np.unique(links)
-    own = numbers[links], types, numbers[used], x[used], moved[used], *cell_data.values()
-    if (parts := domain.comm.gather(own)) is None:
-        return None
-    links, types, numbers, x, moved, *data = map(np.concatenate, zip(*parts, strict=True))
-    numbers, first = np.unique(numbers, return_index=True)
-    links = np.c_[np.full(len(links), links.shape[1]), np.searchsorted(numbers, links)]
-    grid = pyvista.UnstructuredGrid(links.ravel(), types.astype(np.uint8), x[first])
-    grid.point_data["u"] = moved[first]
-    grid.cell_data.update(dict(zip(cell_data, data, strict=True)))
-    return grid
-
-
-def new_plotter(grid: "pyvista.UnstructuredGrid", flat: bool) -> "pyvista.Plotter":
+def new_plotter(body: Body) -> "pyvista.Plotter":
     """A white window in the shape of the body, off screen if there is no display."""
     import pyvista
 
-    width, height, _ = np.ptp(grid.points, axis=0)
-    size = [1000, int(np.clip(900 * height / width + 180, 340, 900)) if flat else 750]
+    width, height, _ = np.ptp(body.box, axis=0)
+    size = [1000, int(np.clip(900 * height / width + 180, 340, 900)) if body.is_flat else 750]
     headless = sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
     plotter = pyvista.Plotter(window_size=size, off_screen=headless or None)
     plotter.set_background("white")
     return plotter
 
 
-def aim(plotter: "pyvista.Plotter", grid: "pyvista.UnstructuredGrid", flat: bool) -> None:
-    """Look at the whole body, and leave room for a bar beneath it."""
-    if not flat:
-        plotter.view_vector((1.0, -1.6, 1.0), viewup=(0, 0, 1))
-        plotter.camera.SetWindowCenter(0, -0.12)
+def draw(
+    plotter: "pyvista.Plotter",
+    body: Body,
+    shown: np.ndarray,
+    cut: np.ndarray | None,
+    outline_colour: str,
+    **style: Any,
+) -> "pyvista.Actor | None":
+    """Colour some cells, outline their subdomains, and sketch the rest of the body.
+
+    Args:
+        plotter: To draw into.
+        body: The whole mesh.
+        shown: The mask of the cells to colour.
+        cut: The normal of a cut, to which the camera turns.
+        outline_colour: For the borders of the "subdomain" values, if the body has any.
+        **style: For pyvista's `add_mesh`. `scalars` names the body's values.
+
+    Returns:
+        The coloured cells, if there are any.
+    """
+    actor = None
+    if not shown.all() and (sketch := body.sketch()).n_points:
+        plotter.add_mesh(sketch, color="grey", line_width=1, lighting=False)
+    if shown.any():
+        part = body.part(shown)
+        light = {"lighting": False} if body.is_flat else {"ambient": 0.45, "diffuse": 0.6}
+        actor = plotter.add_mesh(
+            part.solid(style["scalars"]), show_scalar_bar=False, **light, **style
+        )
+        actor.mapper.SetResolveCoincidentTopologyToPolygonOffset()  # lines go in front
+    pixels_per_length = _aim(plotter, body, cut)
+    if shown.any():
+        _add_edges(plotter, part, pixels_per_length)
+        if "subdomain" in body.values and (lines := part.outlines("subdomain")).n_points:
+            plotter.add_mesh(
+                lines, color=outline_colour, line_width=2, lighting=False, reset_camera=False
+            )
+    return actor
+
+
+def add_colour_bar(
+    plotter: "pyvista.Plotter", actor: "pyvista.Actor", title: str, log: bool
+) -> None:
+    """A bar beneath the body, with ticks at round numbers."""
+    import pyvista
+
+    height = _pixels(plotter)[1]
+    bar = plotter.add_scalar_bar(
+        f"{title}\n",  # the empty line keeps it off the labels
+        mapper=actor.mapper,
+        vertical=False,
+        position_x=0.2,
+        position_y=20 / height,
+        width=0.6,
+        height=70 / height,
+        title_font_size=22,
+        label_font_size=18,
+        color="black",
+        fmt="%.2g",
+    )
+    bar.SetCustomLabels(
+        pyvista.convert_array(_round_ticks(*actor.mapper.scalar_range, log), deep=True)
+    )
+    bar.SetUseCustomLabels(True)
+
+
+def _round_ticks(low: float, high: float, log: bool) -> np.ndarray:
+    """Multiples of 1, 2 or 5 times a power of ten, within the range."""
+    from matplotlib.ticker import LogLocator, MaxNLocator
+
+    if log:
+        subs = (1,) if high > 100 * low else (1, 2, 5)
+        ticks = LogLocator(subs=subs, numticks=99).tick_values(low, high)
+    else:
+        ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+    return np.array([tick for tick in ticks if low <= tick <= high], float)
+
+
+def _add_edges(plotter: "pyvista.Plotter", body: Body, pixels_per_length: float) -> None:
+    lines, widths = body.edges()
+    opacity = np.interp(widths * pixels_per_length, (_EDGES_FROM, _EDGES_FULL), (0, _EDGE_OPACITY))
+    if opacity.any():
+        lines.cell_data["shade"] = np.outer(255 * opacity, (0, 0, 0, 1)).astype(np.uint8)
+        style = {"scalars": "shade", "rgba": True, "lighting": False, "reset_camera": False}
+        plotter.add_mesh(lines.extract_cells(opacity > 0), **style)
+
+
+def _pixels(plotter: "pyvista.Plotter") -> np.ndarray:
+    """The width and the height of the part of the window that is being drawn in."""
+    return plotter.window_size * np.ptp(np.reshape(plotter.renderer.viewport, (2, 2)), axis=0)
+
+
+def _aim(plotter: "pyvista.Plotter", body: Body, cut: np.ndarray | None) -> float:
+    """Look at the whole body, with room for a bar beneath it. Returns the pixels per length."""
+    (across, up), extent = _pixels(plotter), np.ptp(body.box, axis=0)
+    view, upwards = np.array([0.0, 0.0, 1.0]), np.array([0.0, 1.0, 0.0])
+    if not body.is_flat:
+        view = _VIEW
+        if cut is not None:
+            aside = _VIEW - (_VIEW @ cut) * cut
+            view = cut + _SLANT * aside / (np.linalg.norm(aside) or 1)
+        view = view / np.linalg.norm(view)
+        upwards = upwards if abs(view[2]) > 0.8 else np.array([0.0, 0.0, 1.0])
         plotter.add_axes(color="black")
-        return
     plotter.enable_parallel_projection()
-    plotter.view_xy()
-    (width, height, _), (across, up) = np.ptp(grid.points, axis=0), plotter.window_size
-    left, bottom, right, top = plotter.renderer.viewport
-    across, up = across * (right - left), up * (top - bottom)
+    plotter.view_vector(view, viewup=upwards)
+
+    right = np.cross(upwards, view) / np.linalg.norm(np.cross(upwards, view))
+    width, height = np.abs([right, np.cross(view, right)]) @ extent
     bar = min(130 / up, 0.4)  # its share of the height
     plotter.camera.parallel_scale = 0.54 * max(height / (1 - bar), width * up / across)
     plotter.camera.SetWindowCenter(0, -bar)
-
-
-def outlines(grid: "pyvista.UnstructuredGrid") -> "pyvista.PolyData":
-    """The lines at which the "subdomain" changes, on the visible surface."""
-    import pyvista
-
-    surface = grid.extract_surface(algorithm="dataset_surface").triangulate()
-    ends = np.sort(surface.regular_faces[:, [[0, 1], [1, 2], [2, 0]]], axis=2).reshape(-1, 2)
-    edges = np.c_[ends, surface.cell_data["subdomain"].repeat(3)]
-    edges, counts = np.unique(edges, axis=0, return_counts=True)
-    lines = edges[counts == 1, :2]
-    return pyvista.PolyData(surface.points, lines=np.c_[np.full(len(lines), 2), lines].ravel())
+    return up / (2 * plotter.camera.parallel_scale)
