@@ -4,7 +4,9 @@ from . import _environment  # noqa: F401  (first: it says what to install)
 
 # isort: split
 from . import plot
-from ._adaptivity.loop import Adaptation, adapt
+from ._adaptivity.cad import gmsh_projection
+from ._adaptivity.history import Adaptation
+from ._adaptivity.loop import adapt
 from ._adaptivity.marking import mark
 from ._bounds.estimate import ErrorEstimate, Estimator
 from ._bounds.quantity import QuantityBound
@@ -26,6 +28,7 @@ __all__ = [
     "UnsupportedProblemError",
     "adapt",
     "estimate_error",
+    "gmsh_projection",
     "mark",
     "plot",
 ]

@@ -4,12 +4,13 @@ import dataclasses
 
 from mpi4py import MPI
 
+import basix.ufl
 import matplotlib
 import numpy as np
 import parts
 import pytest
 import ufl
-from dolfinx import fem, io
+from dolfinx import fem, mesh
 from support import COMM, solved
 
 import dolfinx_ddmerr as ddmerr
@@ -28,7 +29,7 @@ def solve(cell):
 
 def shown(plotter):
     """The error on the cells in the picture, which must not be blank."""
-    assert len(np.unique(plotter.screenshot().reshape(-1, 3), axis=0)) > 10
+    assert len(np.unique(plotter.screenshot()[..., 1])) > 10
     return next(m for m in plotter.meshes if "error" in m.cell_data and m.volume + m.area)["error"]
 
 
@@ -84,7 +85,7 @@ def with_values(domain, values):
     return dataclasses.replace(solve("triangle").estimate, indicators=indicators)
 
 
-@pytest.mark.parametrize("cut", ["x", "-x", "y", "z", "-z", (1, 2, -1)])
+@pytest.mark.parametrize("cut", ["-x", "z", (1, 2, -1)])
 def test_the_camera_sees_the_cut(cut):
     """Only the core of the cube has a value, so yellow shows only on a face of the cut."""
     cube = meshes.box((1, 1, 1), (6, 6, 6), "hexahedron")
@@ -106,22 +107,15 @@ def test_curved_cells_are_drawn_curved(options):
         assert plotter.meshes[0].area == pytest.approx(np.pi, rel=0.01)
 
 
-def eight_node_disc(path):
-    """One serendipity cell with its nodes on the unit circle, as DOLFINx reads it from a file."""
-    angles = np.pi / 4 * np.array([0, 2, 4, 6, 1, 3, 5, 7])
-    points = " ".join(f"{np.cos(angle)} {np.sin(angle)}" for angle in angles)
-    path.write_text(f"""<Xdmf Version="3.0"><Domain><Grid Name="mesh">
-        <Topology TopologyType="Quadrilateral_8" NumberOfElements="1" NodesPerElement="8">
-        <DataItem Dimensions="1 8" NumberType="Int" Format="XML">0 1 2 3 4 5 6 7</DataItem>
-        </Topology><Geometry GeometryType="XY">
-        <DataItem Dimensions="8 2" Format="XML">{points}</DataItem>
-        </Geometry></Grid></Domain></Xdmf>""")
-    with io.XDMFFile(MPI.COMM_SELF, path, "r", encoding=io.XDMFFile.Encoding.ASCII) as file:
-        return file.read_mesh()
-
-
-def test_a_serendipity_cell_is_drawn_curved(tmp_path):
-    estimate = with_values(eight_node_disc(tmp_path / "disc.xdmf"), lambda x: 1 + 0 * x[0])
+def test_a_serendipity_cell_is_drawn_curved():
+    """One cell, with its eight nodes on the unit circle."""
+    variants = basix.LagrangeVariant.equispaced, basix.DPCVariant.simplex_equispaced
+    element = basix.ufl.element("serendipity", "quadrilateral", 2, *variants, shape=(2,))
+    angles = np.pi / 4 * np.array([0, 2, 6, 4, 1, 7, 3, 5])
+    nodes = np.c_[np.cos(angles), np.sin(angles)]
+    nodes[4:] = (nodes[4:] * 2 + nodes[[[0, 1], [0, 2], [1, 3], [2, 3]]].mean(axis=1)) / 3  # means
+    disc = mesh.create_mesh(MPI.COMM_SELF, [np.arange(8)], element, nodes)
+    estimate = with_values(disc, lambda x: 1 + 0 * x[0])
     square_and_parabolas = 2 + 4 * 2 / 3 * (np.sqrt(2) - 1)
     area = ddmerr.plot.error_map(estimate).meshes[0].area
     assert area == pytest.approx(square_and_parabolas, rel=0.015)

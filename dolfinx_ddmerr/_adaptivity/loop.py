@@ -100,7 +100,8 @@ def adapt(
     current = AdaptiveMesh.first(mesh, cell_tags, facet_tags, surfaces)
     tags = cell_tags, facet_tags
     history: list[Step] = []
-    best, remarks = None, []
+    remarks: list[str] = []
+    best = None
     while True:
         last = _solve(current, tags, build, quantity, options, len(history), started)
         history.append(last.record)
@@ -194,7 +195,9 @@ def _solve(
         problem.state.iteration,
         problem.estimate.upper_bound,
         problem.estimate.relative,
-        *((interval.value, interval.lower, interval.upper) if interval else (None, None, None)),
+        value=interval.value if interval else None,
+        lower=interval.lower if interval else None,
+        upper=interval.upper if interval else None,
         moved=current.moved,
         seconds=domain.comm.allreduce(time.perf_counter() - started, MPI.MAX),
     )

@@ -89,7 +89,7 @@ def add_colour_bar(
     """A bar beneath the body, with ticks at round numbers."""
     import pyvista
 
-    height = _pixels(plotter)[1]
+    height, (low, high) = _pixels(plotter)[1], actor.mapper.scalar_range
     bar = plotter.add_scalar_bar(
         f"{title}\n",  # the empty line keeps it off the labels
         mapper=actor.mapper,
@@ -103,9 +103,7 @@ def add_colour_bar(
         color="black",
         fmt="%.2g",
     )
-    bar.SetCustomLabels(
-        pyvista.convert_array(_round_ticks(*actor.mapper.scalar_range, log), deep=True)
-    )
+    bar.SetCustomLabels(pyvista.convert_array(_round_ticks(low, high, log), deep=True))
     bar.SetUseCustomLabels(True)
 
 
