@@ -7,12 +7,13 @@ dependencies:
   - petsc=*=real*
   - petsc4py
   - mpich
-  - numba
+  - cffi
+  - c-compiler
   - numpy>=2.1
   - scipy
   - threadpoolctl
   - matplotlib
-  - pyvista
+  - pyvista>=0.44
   - python-gmsh
   - make
   - pip

@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def check(requirement, folder):
+    """Install into a new environment in this folder, and run the example there."""
     folder.mkdir()
     subprocess.run([sys.executable, "-m", "venv", folder / "env"], check=True)
     python = folder / "env/bin/python"
@@ -30,7 +31,10 @@ with tempfile.TemporaryDirectory() as name:
     build = [sys.executable, "-m", "build", "--wheel", "--outdir", scratch, scratch / "clone"]
     subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
     wheel = next(scratch.glob("*.whl"))
-    assert "dolfinx_ddmerr/py.typed" in zipfile.ZipFile(wheel).namelist()
+    tracked = ["git", "-C", scratch / "clone", "ls-files", "dolfinx_ddmerr"]
+    missing = set(subprocess.check_output(tracked, text=True).split())
+    missing -= set(zipfile.ZipFile(wheel).namelist())
+    assert not missing, f"The wheel lacks {missing}"  # the kernels' C files, for instance
     check(f"{wheel}[binary,plot]", scratch / "from_wheel")
     url = ROOT.as_uri().replace("file://", "git+file://localhost")  # pip 23 wants a host
     check(f"dolfinx_ddmerr[binary,plot] @ {url}", scratch / "from_git")
