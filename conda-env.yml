@@ -7,7 +7,6 @@ dependencies:
   - petsc=*=real*
   - petsc4py
   - mpich
-  - cffi
   - c-compiler
   - numpy>=2.1
   - scipy

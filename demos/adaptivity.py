@@ -27,6 +27,11 @@ output = Path("output")
 output.mkdir(exist_ok=True)
 pyvista.OFF_SCREEN = True
 
+# %% [markdown]
+# The first mesh is a coarse square without one quarter. Tags mark the clamped foot and the loaded
+# end, and `adapt` carries them over to each finer mesh.
+
+# %%
 square = mesh.create_rectangle(comm, [(-1, -1), (1, 1)], [8, 8], ghost_mode=mesh.GhostMode.none)
 cells = np.arange(square.topology.index_map(2).size_local, dtype=np.int32)
 x, y, _ = mesh.compute_midpoints(square, 2, cells).T
@@ -53,11 +58,20 @@ def build(domain, cell_tags, facet_tags):
     return ufl.inner(sigma, ufl.grad(v)) * ufl.dx, -v[1] * ds(LOADED), bcs
 
 
+# %% [markdown]
+# Each step solves, marks the cells that hold half of the squared error, and refines them. With
+# `fraction=1` every cell is marked, which gives uniform refinement to compare with.
+
+# %%
 adaptive = ddmerr.adapt(build, bracket, facet_tags=tags, tolerance=0.01)
 with warnings.catch_warnings(action="ignore"):  # that it misses the goal, as it will
     uniform = ddmerr.adapt(build, bracket, facet_tags=tags, tolerance=0.01, fraction=1, max_steps=3)
 if comm.rank == 0:
     print(f"Adaptive: {adaptive}\nUniform: {uniform}")
+
+# %% [markdown]
+# The history has the bound for each mesh. The singular points slow uniform refinement down, but not
+# the adaptive one.
 
 # %%
 figure, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
@@ -69,6 +83,9 @@ ax.set(xlabel="dofs", ylabel="guaranteed relative error")
 ax.legend()
 if comm.rank == 0:
     figure.savefig(output / "adaptivity_rates.png", dpi=150)
+
+# %% [markdown]
+# On the last mesh no zone stands out: each cell has about the same share of the error.
 
 # %%
 picture = ddmerr.plot.error_map(adaptive.problem.estimate, log=True)

@@ -30,6 +30,12 @@ output = Path("output")
 output.mkdir(exist_ok=True)
 pyvista.OFF_SCREEN = True
 
+# %% [markdown]
+# ## The mesh
+#
+# gmsh meshes the plate with the crack as a line in it. Doubling the nodes on that line opens it.
+
+# %%
 outline = [(5, 0), (155, 0), (155, 165), (130, 190), (75, 185), (46.5, 212), (13.5, 200), (5, 130)]
 clamped_hole, pressed_hole = (66.5, 69, 37.8), (112, 142, 20)
 mouth, tip = np.array([112.0, 122.0]), np.array([109.0, 105.0])
@@ -68,6 +74,12 @@ geometry = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
 domain = mesh.create_mesh(comm, cells, geometry, points)
 
 
+# %% [markdown]
+# ## The problem
+#
+# Plane stress, with a unit pressure in the upper hole and a unit pull on the slanted edge.
+
+
 # %%
 def facets(where):
     return mesh.locate_entities_boundary(domain, 1, where)
@@ -94,6 +106,8 @@ a = ufl.inner(sigma, ufl.grad(v)) * ufl.dx
 L = -ufl.dot(n, v) * ds(1) + ufl.dot(n, v) * ds(2)
 
 # %% [markdown]
+# ## When to stop
+#
 # For each estimator: FETI to a classical tolerance with an estimate at every iteration, FETI with
 # the adapted stop, and the sequential estimate, from one subdomain a rank.
 
@@ -128,6 +142,12 @@ for ax, (title, estimator) in zip(axes, estimators.items(), strict=True):
         print(f"  adapted stop, after {stop} iterations. rtol=1e-8 takes {last}.")
 if comm.rank == 0:
     figure.savefig(output / "crack_convergence.png", dpi=150)
+
+# %% [markdown]
+# ## Where the error is
+#
+# The crack's tip dominates. The white lines are the borders of the subdomains, which leave no trace
+# in the map.
 
 # %%
 picture = ddmerr.plot.error_map(adapted.estimate, log=True, subdomains=adapted.subdomains)

@@ -5,8 +5,8 @@
 # `LinearProblem` has changed.
 #
 # **What to look at.** The summary gives a guaranteed bound on the error in the energy norm, and its
-# two parts: the solver stopped once its part was small beside the mesh's. The map shows where a
-# finer mesh would pay, which is at the clamp.
+# two parts, the mesh's and the solver's. The map shows where a finer mesh would pay, which is at
+# the clamp.
 
 # %%
 from pathlib import Path
@@ -21,6 +21,11 @@ from dolfinx import fem, mesh
 # from dolfinx.fem.petsc import LinearProblem
 from dolfinx_ddmerr import LinearProblem, plot
 
+# %% [markdown]
+# The mesh, the space, the clamp and the forms are those of any DOLFINx script. The material and the
+# load are read from the forms, so nothing is stated twice.
+
+# %%
 domain = mesh.create_box(
     MPI.COMM_WORLD, [(0, 0, 0), (1, 0.2, 0.2)], [20, 6, 6], mesh.CellType.hexahedron
 )
@@ -44,12 +49,17 @@ problem = LinearProblem(a, L, bcs=[bc], petsc_options_prefix="beam_")
 uh = problem.solve()
 
 # %% [markdown]
-# The solve came with its error.
+# The solve came with its error. `relative` is the bound over the energy norm of `uh`. The solver's
+# part is zero or tiny on a mesh as small as this, where a direct solve is the cheapest.
 
 # %%
 if domain.comm.rank == 0:
     print(problem.estimate)
 
+# %% [markdown]
+# Each cell has its share of the bound. Here they are drawn on the bent beam.
+
+# %%
 output = Path("output")
 output.mkdir(exist_ok=True)
 pyvista.OFF_SCREEN = True  # take this out to turn the picture in a window

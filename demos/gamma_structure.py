@@ -26,6 +26,10 @@ output = Path("output")
 output.mkdir(exist_ok=True)
 pyvista.OFF_SCREEN = True
 
+# %% [markdown]
+# The structure is cut from a rectangle, and is in plane stress.
+
+# %%
 box = mesh.create_rectangle(comm, [(0, 0), (3, 4)], [36, 48], ghost_mode=mesh.GhostMode.none)
 cells = np.arange(box.topology.index_map(2).size_local, dtype=np.int32)
 x, y, _ = mesh.compute_midpoints(box, 2, cells).T
@@ -41,6 +45,12 @@ u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 sigma = E / (1 + nu) * (ufl.sym(ufl.grad(u)) + nu / (1 - nu) * ufl.div(u) * ufl.Identity(2))
 a = ufl.inner(sigma, ufl.grad(v)) * ufl.dx
 L = ufl.dot(fem.Constant(domain, (1.0, -1.0)), v) * ds(1)
+
+
+# %% [markdown]
+# Each method and partition is solved twice. One solve goes to a classical tolerance, with a monitor
+# that asks for the bound at every iteration: this gives the curve. The other uses the adapted stop,
+# which is the star. The dotted line is the estimate of the paper's own estimator.
 
 
 # %%
@@ -78,6 +88,10 @@ for ax in axes:
 if comm.rank == 0:
     print(f"The paper's estimator gives {theirs:.4f}.")
     figure.savefig(output / "gamma_convergence.png", dpi=150)
+
+# %% [markdown]
+# The finest of the partitions. Subdomains that do not touch the foot float, and the coarse problem
+# balances them.
 
 # %%
 ddmerr.plot.subdomains(adapted).show(screenshot=output / "gamma_subdomains.png")

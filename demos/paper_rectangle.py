@@ -27,6 +27,10 @@ output = Path("output")
 output.mkdir(exist_ok=True)
 pyvista.OFF_SCREEN = True
 
+# %% [markdown]
+# The body force is made from the exact solution, so that the true errors can be computed.
+
+# %%
 domain = mesh.create_rectangle(comm, [(0, 0), (8, 1)], [128, 16])
 V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
 E, nu = 1.0, 0.3
@@ -46,6 +50,10 @@ domain.topology.create_connectivity(1, 2)
 boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
 bcs = [fem.dirichletbc(np.zeros(2), boundary, V)]
 
+# %% [markdown]
+# Cell tags give the subdomains: here the 8 unit squares.
+
+# %%
 cells = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
 column = mesh.compute_midpoints(domain, 2, cells)[:, 0].astype(np.int32)
 squares = mesh.meshtags(domain, 2, cells, column)
@@ -106,6 +114,9 @@ for axes in (ax, log_ax):
 if comm.rank == 0:
     bounds.savefig(output / "rectangle_bounds.png", dpi=150)
     sources.savefig(output / "rectangle_sources.png", dpi=150)
+
+# %% [markdown]
+# The share of each cell in the final bound, with the subdomains outlined.
 
 # %%
 picture = ddmerr.plot.error_map(problem.estimate, subdomains=problem.subdomains)

@@ -25,7 +25,12 @@ output = Path("output")
 output.mkdir(exist_ok=True)
 pyvista.OFF_SCREEN = True
 
+# %% [markdown]
+# A quantity is written like a load, as a linear form in the test function. `bound_quantity` solves
+# one more problem with that load, and combines the two error bounds into an interval.
 
+
+# %%
 def end_deflection(n):
     """Of an aluminium strip of 800 x 100 mm under its own weight, in micrometres."""
     domain = mesh.create_rectangle(comm, [(0, 0), (0.8, 0.1)], [8 * n, n])
@@ -49,6 +54,10 @@ if comm.rank == 0:
     for n, interval in zip(sizes, intervals, strict=True):
         print(f"{8 * n:3} x {n:2} squares: {interval}")
 
+# %% [markdown]
+# Halving the cells makes the interval nearly four times narrower, since its width is the product of
+# two errors.
+
 # %%
 lower, value, upper = np.transpose([(x.lower, x.value, x.upper) for x in intervals])
 figure, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
@@ -67,6 +76,9 @@ ax.set(xlabel="squares through the thickness", ylabel="end deflection, micrometr
 ax.legend()
 if comm.rank == 0:
     figure.savefig(output / "quantity_intervals.png", dpi=150)
+
+# %% [markdown]
+# The width comes mostly from the clamped end, far from where the deflection is measured.
 
 # %%
 ddmerr.plot.error_map(intervals[2], log=True).show(screenshot=output / "quantity_map.png")

@@ -25,6 +25,10 @@ output = Path("output")
 output.mkdir(exist_ok=True)
 pyvista.OFF_SCREEN = True
 
+# %% [markdown]
+# The modulus is a DG0 Function, 70 times larger in the bar than in the block.
+
+# %%
 domain = mesh.create_box(comm, [(0, -20, -20), (100, 20, 20)], [30, 12, 12])  # in millimetres
 E = fem.Function(fem.functionspace(domain, ("DG", 0)))  # in megapascals
 E.interpolate(lambda x: np.where((np.abs(x[1:]).max(axis=0) < 10) & (x[0] < 70), 210e3, 3e3))
@@ -40,8 +44,13 @@ sigma = E / (1 + nu) * (ufl.sym(ufl.grad(u)) + nu / (1 - 2 * nu) * ufl.div(u) * 
 a = ufl.inner(sigma, ufl.grad(v)) * ufl.dx
 L = -2.0 * ufl.dot(ufl.FacetNormal(domain), v) * ds(1)
 
+# %% [markdown]
+# We ask for 8 subdomains, in total over the ranks. Left to itself, the solver chooses what it expects
+# to be the fastest, which on a part of this size is a direct solve.
+
+# %%
 uh = fem.Function(V, name="displacement")
-problem = ddmerr.LinearProblem(a, L, [fem.dirichletbc(np.zeros(3), clamped, V)], u=uh)
+problem = ddmerr.LinearProblem(a, L, [fem.dirichletbc(np.zeros(3), clamped, V)], u=uh, subdomains=8)
 problem.solve()
 estimate = problem.estimate
 if comm.rank == 0:
@@ -59,4 +68,8 @@ with io.XDMFFile(comm, output / "two_materials.xdmf", "w") as file:
     for function in (uh, *maps, parts):
         file.write_function(function)
 
+# %% [markdown]
+# `cut` hides the front half, so that the bar can be seen.
+
+# %%
 ddmerr.plot.error_map(estimate, log=True, cut="-y").show(screenshot=output / "two_materials.png")
