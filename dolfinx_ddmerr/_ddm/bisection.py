@@ -2,10 +2,25 @@
 
 import numpy as np
 
+from .._mesh.cells import Cells
+from .._tools.batched import chunks
+
 _SAMPLE = 2000  # cells that are enough to place a cut
 _NARROW = 12  # the cells that a cut would cross are counted in a band of 1 / _NARROW of the extent
 _CLEARLY = 1.15  # a ratio of such counts that is not noise
 _TIE = 1e-9  # lengths that differ by less than this share are equal
+
+
+def box_centres(cells: Cells) -> np.ndarray:
+    """(dim, cells): twice the centres of the bounding boxes.
+
+    On a structured mesh they tie, and so the cuts are flat.
+    """
+    centres = np.empty((cells.dim, cells.count))
+    for some in chunks(cells.count, cells.dim * cells.geometry.size):
+        x = cells.coordinates(some)
+        centres[:, some] = x.min(axis=1) + x.max(axis=1)
+    return centres
 
 
 def bisect(centres: np.ndarray, volumes: np.ndarray, count: int) -> np.ndarray:
@@ -18,12 +33,12 @@ def bisect(centres: np.ndarray, volumes: np.ndarray, count: int) -> np.ndarray:
             labels[members] = first
             continue
         lower = parts // 2
-        below = cut(centres.take(members, axis=1), volumes[members], lower, parts)
+        below = _cut(centres.take(members, axis=1), volumes[members], lower, parts)
         pending += [(members[below], first, lower), (members[~below], first + lower, parts - lower)]
     return labels
 
 
-def cut(centres: np.ndarray, volumes: np.ndarray, lower: int, parts: int) -> np.ndarray:
+def _cut(centres: np.ndarray, volumes: np.ndarray, lower: int, parts: int) -> np.ndarray:
     """Marks the cells on one side of a plane, which will make `lower` of the `parts`."""
     sample = slice(None, None, len(volumes) // _SAMPLE + 1)
     axis, value = _plane(centres[:, sample], volumes[sample], lower / parts)

@@ -136,7 +136,7 @@ class ConjugateGradient(_Context):
                 if run.strategy.fall_back():
                     return Reason.CONVERGED_ITERATING
                 raise FloatingPointError(NOT_FINITE)
-            progress.record(run.iterate, run.field)
+            progress.record(run.iterate)
             if (reason := self._verdict(ksp, progress)) is not None:
                 return reason
 

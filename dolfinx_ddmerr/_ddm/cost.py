@@ -10,21 +10,22 @@ import numpy as np
 
 from .._mesh.cells import Cells
 from .._tools.parallel import maximum, total
-from .bisection import cut
+from .bisection import box_centres
 from .petsc import HAS_MUMPS
 
 # Seconds for each dof, by dimension.
 _DIRECT = {2: 3e-6, 3: 6e-6}  # to order, and to solve a few times; the ranks hardly share this
 _DECOMPOSE = {2: 3e-6, 3: 12e-6}  # to assemble and factorise the subdomains, and the coarse problem
-_ITERATE = {2: 0.13e-6, 3: 0.4e-6}
+_ITERATE = {2: 0.13e-6, 3: 0.5e-6}
 # Seconds for any size: submeshes and PETSc objects, and an iteration's calls and messages.
 _DECOMPOSE_OVERHEAD, _ITERATE_OVERHEAD = 0.05, 1e-3
 _FLOP = 1 / 18e9  # seconds, within a factorisation
 _SHARING = 0.7  # P ranks factorise P ** _SHARING times as fast
 
-_USUAL_ITERATIONS = {2: 25, 3: 45}  # of a solve and of those that its bound needs
+_USUAL_ITERATIONS = {2: 18, 3: 45}  # of a solve and of those that its bound needs
 _MOST_ENTRIES = 5e8  # of a factor, on each rank: 4 GB
 _LEVELS, _FEWEST_CELLS = 8, 16  # of the dissection that is followed; the rest is in _DIRECT
+_SAMPLE, _TIE = 2000, 1e-9  # cells that place a cut, and the share of a length that is no distance
 
 
 @dataclass(frozen=True)
@@ -70,23 +71,34 @@ def _dissection(cells: Cells, border: np.ndarray) -> tuple[float, float]:
     The cells are halved again and again. One half is followed, and stands for all of its level.
     Eliminating the nodes of a cut is a dense factorisation, which also updates those of the border.
     """
-    nodes, volumes = cells.nodes, cells.frame(slice(None)).volume[0]
-    places = cells.points.take(nodes[0], axis=1) + cells.points.take(nodes[-1], axis=1)
+    nodes, centres = cells.nodes, box_centres(cells)
     flops = entries = 0.0
     for level in range(_LEVELS):
-        if len(volumes) < _FEWEST_CELLS:
+        cuts = [cut for x in centres if (cut := _halved(cells, nodes, x)) is not None]
+        if not cuts:
             break
-        below = cut(places, volumes, 1, 2)
-        halves = [nodes.compress(side, axis=1) for side in (below, ~below)]
-        lower, upper = (_nodes_of(cells, half) for half in halves)
-        on_cut = cells.components * np.count_nonzero(lower & upper & ~border)
-        around = cells.components * np.count_nonzero((lower | upper) & border)
+        below, inside, separator = min(cuts, key=lambda cut: np.count_nonzero(cut[2]))
+        on_cut = cells.components * np.count_nonzero(separator & ~border)
+        around = cells.components * np.count_nonzero(inside & border)
         flops += 2**level * (on_cut**3 / 3 + on_cut**2 * around + on_cut * around**2)
         entries += 2**level * (on_cut**2 / 2 + on_cut * around)
-        border = border | (lower & upper)
-        side = (below, ~below)[level % 2]  # in turn, so as not to end in a corner
-        nodes, volumes, places = halves[level % 2], volumes[side], places.compress(side, axis=1)
+        border = border | separator
+        half = ~below if level % 2 else below  # in turn, so as not to end in a corner
+        nodes, centres = nodes.compress(half, axis=1), centres.compress(half, axis=1)
     return flops, entries
+
+
+def _halved(
+    cells: Cells, nodes: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Marks the cells below the median of x, all their nodes, and those that both halves have."""
+    if len(x) < _FEWEST_CELLS:
+        return None
+    below = x < np.median(x[:: len(x) // _SAMPLE + 1]) - _TIE * np.ptp(x)
+    if not len(x) < 3 * np.count_nonzero(below) < 2 * len(x):
+        return None
+    lower, upper = (_nodes_of(cells, nodes.compress(side, axis=1)) for side in (below, ~below))
+    return below, lower | upper, lower & upper
 
 
 def _nodes_of(cells: Cells, nodes: np.ndarray) -> np.ndarray:

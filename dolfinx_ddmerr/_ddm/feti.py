@@ -119,7 +119,9 @@ class Feti:
         balancing, shift = self._balancing(self._modes.T @ imbalance)
         spring_motion = work / self._rigid.spring_energy[on_springs] - shift[on_springs]
         z = np.r_[reactions - imbalance + balancing, spring_motion]
-        return z, Iterate(rhs, field - self._floating_motion(amplitudes), gap, abs(energy) ** 0.5)
+        # Left in the field, the rigid motions would drown a small gap in their rounding errors.
+        field -= self._floating_motion(amplitudes)
+        return z, Iterate(rhs, field, gap, abs(energy) ** 0.5)
 
     def describe(self) -> str:
         """The method and its inner solvers."""

@@ -53,7 +53,10 @@ class Method(Protocol):
     def precondition(
         self, rhs: RightHandSide, field: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, Iterate]:
-        """The projected, preconditioned residual, and the two states, which come with it."""
+        """The projected, preconditioned residual, and the two states, which come with it.
+
+        It may move the field by motions without strain, and the iterate may share its memory.
+        """
 
     def describe(self) -> str:
         """The method and its inner solvers, for `ksp_view`."""

@@ -9,10 +9,9 @@ from dolfinx import mesh
 from .._mesh.cells import Cells
 from .._mesh.facets import Facets
 from .._tools import compatibility
-from .._tools.batched import chunks
 from .._tools.errors import together
 from .._tools.parallel import offset
-from .bisection import bisect
+from .bisection import bisect, box_centres
 from .cost import Costs, expected_costs
 
 type Request = int | mesh.MeshTags | None
@@ -44,7 +43,7 @@ def partition(cells: Cells, facets: Facets, request: Request) -> Partition:
         with together(cells.comm):
             labels = _from_tags(cells, request)
     elif not is_direct and (wanted := _share(cells, request)) > 1:
-        labels = bisect(_centres(cells), cells.frame(slice(None)).volume[0], wanted)
+        labels = bisect(box_centres(cells), cells.frame(slice(None)).volume[0], wanted)
         labels = _merge_fragments(facets, labels, keep_large=request is None)
     else:
         labels = np.zeros(cells.count, np.int32)
@@ -91,15 +90,6 @@ def _share(cells: Cells, request: int | None) -> int:
     spare, other_cells = max(int(request) - busy_ranks, 0), max(cells.count - 1, 0)
     before, rate = offset(comm, other_cells), spare / max(all_cells - busy_ranks, 1)
     return min(cells.count, 1) + round(rate * (before + other_cells)) - round(rate * before)
-
-
-def _centres(cells: Cells) -> np.ndarray:
-    """Of the bounding boxes: on a structured mesh they tie, and so the cuts are flat."""
-    centres = np.empty((cells.dim, cells.count))
-    for some in chunks(cells.count, cells.dim * cells.geometry.size):
-        x = cells.coordinates(some)
-        centres[:, some] = x.min(axis=1) + x.max(axis=1)
-    return centres
 
 
 def _merge_fragments(facets: Facets, labels: np.ndarray, keep_large: bool) -> np.ndarray:

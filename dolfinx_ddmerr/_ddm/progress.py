@@ -10,8 +10,10 @@ from .stiffness import SubdomainStiffness
 # So is one below _NEAR_FLOOR that rebounds, or that has not halved in _RECENT steps.
 _FLOOR, _NEAR_FLOOR, _REBOUND = 4e-16, 1e-12, 10
 _RECENT = 8  # steps over which the rate of convergence is judged
+_REVIEW = 4  # steps between forecasts
 _STALLED = 100  # steps without halving, after which no more is to be expected
 _WILD = 1e-3  # an algebraic error above this share of the field's energy norm is no solution
+_ALL_ERROR = 0.8  # and above this share, the field is little else than error
 _FORESIGHT = 20  # a forecast goes no further than so many times the steps that it is made from
 
 
@@ -23,11 +25,12 @@ class Progress:
         self._errors: list[float] = []
         self._magnitude = 0.0  # an energy norm in which nothing cancels (theory, section 1)
 
-    def record(self, iterate: Iterate, field: np.ndarray) -> None:
-        """Take note of the next iterate, and of the method's field behind it. Collective."""
+    def record(self, iterate: Iterate) -> None:
+        """Take note of the next iterate. Collective."""
         self._errors.append(iterate.algebraic)
         self._last, stiffness = iterate, self._stiffness
-        squares = stiffness.diagonal @ (field**2 + iterate.u_N**2)  # either may be the larger
+        u_N, u_D = iterate.u_N, iterate.u_N - iterate.gap  # either may be the larger
+        squares = stiffness.diagonal @ (u_N**2 + u_D**2)
         self._magnitude = max(self._magnitude, total(stiffness.interface.comm, squares) ** 0.5)
 
     @property
@@ -55,13 +58,15 @@ class Progress:
 
     def iterations_left(self, rtol: float) -> float:
         """To reach this relative error at the recent rate, or 0 if that is unknown. Collective."""
-        if len(self._errors) % (_RECENT // 2) != 1 or self.is_near_rounding:
+        steps = len(self._errors) - 1
+        if not steps or steps % _REVIEW or self.is_near_rounding:
             return 0.0
-        gain = self._gain(_RECENT)
-        goal = max(rtol * self._stiffness.norm(self._last), _NEAR_FLOOR * self._magnitude)
-        needed = _RECENT * max(np.log(self._errors[-1] / goal), 0)
-        most = _FORESIGHT * len(self._errors)
-        return needed / np.log(gain) if needed < most * np.log(gain) else most
+        error, norm, most = self._errors[-1], self._stiffness.norm(self._last), _FORESIGHT * steps
+        if steps < _RECENT:  # too early for a rate, but well-shaped problems have a digit by now
+            return most if error > _ALL_ERROR * norm else 0.0
+        rate = np.log(self._gain(_RECENT)) / _RECENT
+        needed = max(np.log(error / max(rtol * norm, _NEAR_FLOOR * self._magnitude)), 0)
+        return needed / rate if needed < most * rate else most
 
     def _gain(self, steps: int) -> float:
         """The factor by which the least error has fallen in the last steps."""

@@ -20,7 +20,7 @@ from scipy import linalg, sparse
 from .neumann import NeumannSolver
 from .stiffness import SubdomainStiffness
 
-_THRESHOLD = 0.01  # the eigenvalue below which a mode is taken
+_THRESHOLD = 0.1  # the eigenvalue below which a mode is taken
 _TRIALS = 32  # loads for each subdomain, and so the most modes that it can bring
 _TOGETHER = 8  # loads that share one pass over the factors
 _RESOLVED = 1e-14  # a compliance below this share of a subdomain's largest is rounding

@@ -6,13 +6,15 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from .._tools.parallel import total
+from .._tools.parallel import on_any, total
 from .assembly import assemble_stiffness
 from .interface import Interface
 from .local import LocalSolver, elimination_order
 from .method import Iterate
 from .options import Options
 from .tearing import Tearing
+
+_WORTH_FREEING = 50e6  # bytes
 
 
 class SubdomainStiffness:
@@ -42,8 +44,12 @@ class SubdomainStiffness:
         return LocalSolver(self.tearing, self.K, self.diagonal, self._order, held, options)
 
     def free_matrix(self) -> None:
-        """Once the factors exist, the iterations need only the rows of K on the interface."""
-        vars(self).pop("K", None)
+        """Once the factors exist, the iterations need only K's rows on the interface. Collective.
+
+        A small K is kept, since assembling it for a change of method may take longer than the rest.
+        """
+        if on_any(self.interface.comm, self.K.data.nbytes > _WORTH_FREEING):
+            del self.K
 
     def free_factors(self) -> None:
         """Drop the factors of the Dirichlet problems."""

@@ -25,7 +25,7 @@ from .stiffness import SubdomainStiffness
 
 _log = logging.getLogger("dolfinx_ddmerr")
 
-_ENRICHING = 60  # about what the spectral modes cost, in iterations
+_ENRICHING = 60  # in iterations, about what it costs to find spectral modes and solve with them
 _HOURGLASS = (
     "The quadrature of `a` is so low that the stiffness matrix is singular (hourglass modes). "
     "Raise quadrature_degree, or leave it out."
@@ -63,10 +63,9 @@ class Strategy:
             return False
         may_enrich = not self._is_enriched and iterations_left > _ENRICHING
         if self.stiffness.tearing.partition.costs is not None:
-            costs = self._costs
-            enriched = _ENRICHING + costs.usual_iterations if may_enrich else np.inf
             # The bound's own solves take about as many iterations again.
-            if costs.direct < 2 * min(iterations_left, enriched) * costs.iteration:
+            iterations = 1.5 * _ENRICHING if may_enrich else 2 * iterations_left
+            if self._costs.direct < iterations * self._costs.iteration:
                 self._change_to_direct("the iterations are slow")
                 return True
         if may_enrich:
