@@ -13,7 +13,7 @@ from ._bounds.quantity import QuantityBound
 from ._certification.adjoint import certify_quantity, certify_reaction
 from ._certification.driver import Driver, Settings
 from ._certification.state import Record, State, iterate_behind
-from ._ddm.petsc import Options
+from ._ddm.options import Options
 from ._ddm.solver import MAX_IT
 from ._drop_in.projection import Projection, is_projection
 from ._drop_in.system import AssembledSystem, Solved, refuse_keywords

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from support import root_sum_of_squares, solved
 
 import dolfinx_ddmerr as ddmerr
 from benchmarks import meshes, problems
+
+pytestmark = pytest.mark.any_ranks
 
 
 def deflection(problem):
@@ -59,3 +62,79 @@ def test_quantities_without_a_bound_are_refused():
     ]:
         with pytest.raises(ddmerr.UnsupportedProblemError, match=message):
             solver.bound_quantity(Q)
+
+
+def waved(cell, degree, is_curved=False):
+    """An elastic block with a known solution, clamped at x = 0, with tags on its far half."""
+    dim = 2 if cell in ("triangle", "quadrilateral") else 3
+    domain = meshes.box((1,) * dim, (8 if dim == 2 else 4,) * dim, cell)
+    tags = problems.cell_tags(domain, lambda x: x[0] > 0.5)
+    if is_curved:
+        element = fem.coordinate_element(domain.topology.cell_type, 2)
+        domain = fem.interpolate_geometry(domain, element)
+        x = domain.geometry.x
+        x[:, :2] += 0.1 * x[:, :1] * np.sin(3 * x[:, 1::-1])
+    x = ufl.SpatialCoordinate(domain)
+    exact = x[0] * ufl.as_vector([ufl.sin(i + x[0] + 2 * x[dim - 1]) for i in range(dim)])
+    held = problems.plane(0, 0)
+    return problems.manufactured(domain, degree, exact, problems.hooke(domain), held), tags
+
+
+@pytest.mark.parametrize(
+    "cell, degree, is_curved, weight",
+    [
+        ("triangle", 1, False, "tagged"),
+        pytest.param("triangle", 1, False, "smooth", marks=pytest.mark.slow),
+        pytest.param("triangle", 2, False, "linear", marks=pytest.mark.slow),
+        pytest.param("triangle", 1, False, "conditional", marks=pytest.mark.slow),
+        pytest.param("triangle", 2, True, "tagged", marks=pytest.mark.slow),
+        pytest.param("quadrilateral", 1, False, "tagged", marks=pytest.mark.slow),
+        pytest.param("tetrahedron", 1, False, "tagged", marks=pytest.mark.slow),
+    ],
+)
+def test_a_mean_rotation_and_a_mean_slope(cell, degree, is_curved, weight):
+    problem, tags = waved(cell, degree, is_curved)
+    x, solver = ufl.SpatialCoordinate(problem.mesh), solved(problem, subdomains=4)
+    far_half = ufl.dx(1, subdomain_data=tags)
+    factor, dx = {
+        "tagged": (1, far_half),
+        "linear": (x[1], far_half),
+        "conditional": (ufl.conditional(x[0] > 0.5, 1.0, 0.0), ufl.dx),
+        "smooth": (ufl.exp(-ufl.dot(x, x)), ufl.dx),
+    }[weight]
+    for Q in (lambda w: w[1].dx(0) - w[0].dx(1), lambda w: w[1].dx(0)):
+        interval = solver.bound_quantity(factor * Q(problem.a.arguments()[0]) * dx)
+        exact = problem.integrate(factor * Q(problem.exact) * dx(degree=12))
+        assert interval.value == pytest.approx(problem.integrate(factor * Q(solver.u) * dx))
+        assert interval.guaranteed and interval.lower <= exact <= interval.upper
+        assert interval.upper - interval.lower <= solver.estimate.upper_bound
+
+
+def test_rotations_without_a_bound_are_refused():
+    problem = problems.under_gravity(meshes.box((1, 1), (4, 4)))
+    v, x = problem.a.arguments()[0], ufl.SpatialCoordinate(problem.mesh)
+    dx = ufl.Measure("dx", subdomain_data=problems.cell_tags(problem.mesh, lambda x: x[0] > 0.5))
+    with pytest.raises(ddmerr.UnsupportedProblemError, match="constant on tagged cells"):
+        solved(problem).bound_quantity(x[1] ** 2 * v[1].dx(0) * dx(1))
+    free = solved(problems.Problem(problem.a, ufl.div(v) * ufl.dx, []))
+    with pytest.raises(ddmerr.UnsupportedProblemError, match="rigid motion"):
+        free.bound_quantity(v[1].dx(0) * dx(1))
+    bend = free.bound_quantity(v[1].dx(0) * dx(1) - v[1].dx(0) * dx(0))
+    assert bend.guaranteed and -1e-9 < bend.lower <= 0 <= bend.upper < 1e-9
+
+
+@pytest.mark.parametrize("length, counts", [(1000, (1000, 2)), (3000, (1000, 1))])
+def test_rounding_on_a_slender_beam_is_algebraic_and_inside_the_interval(length, counts):
+    """Pure bending lies in the space of degree 2, so all of the error is the solver's."""
+    domain = meshes.box((length, 1), counts)
+    V, u, v = problems.arguments(domain, 2)
+    x, y = ufl.SpatialCoordinate(domain) - ufl.as_vector([0, 0.5])
+    a = ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx
+    L = -y * v[0] * problems.boundary(domain, problems.plane(0, length))(1)
+    solver = solved(problems.Problem(a, L, [problems.clamp(V, problems.plane(0, 0))]), method="bdd")
+    strain = ufl.sym(ufl.grad(solver.u - ufl.as_vector([-x * y, x**2 / 2])))
+    error = domain.comm.allreduce(fem.assemble_scalar(fem.form(strain**2 * ufl.dx))) ** 0.5
+    estimate, interval = solver.estimate, solver.bound_quantity(L)
+    assert estimate.guaranteed and error <= estimate.upper_bound <= 1.01 * error
+    assert estimate.algebraic >= 0.999 * error >= 100 * estimate.discretization
+    assert interval.guaranteed and interval.lower <= length / 12 <= interval.upper

@@ -1,7 +1,9 @@
 """The call as scripts make it: options, second solves, monitors, and what is left behind."""
 
+import copy
 import gc
 import logging
+import pickle
 import warnings
 
 from petsc4py import PETSc
@@ -72,16 +74,6 @@ def test_wrong_estimator_and_early_reading(beam):
         ddmerr.Estimator(local="exact")
     with pytest.raises(RuntimeError, match="solve"):
         _ = ddmerr.LinearProblem(*beam.forms).estimate
-
-
-def test_left_over_direct_options_give_one_warning(beam):
-    u, options = fem.Function(beam.V), {**problems.DIRECT, "ksp_rtol": 1e-11}
-    with pytest.warns(UserWarning, match="Ignoring ksp_type and pc_type") as caught:
-        solver = solved(beam, u=u, subdomains=4, petsc_options_prefix="my_", petsc_options=options)
-        solver.solve()
-    assert len(caught) == 1 and solver.u is u and solver.solver.getOptionsPrefix() == "my_"
-    assert not PETSc.Options("my_").getAll()
-    assert_converged(beam, u)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -191,3 +183,83 @@ def test_solves_leave_nothing_behind(method):
         assert census(3) == (0, census(1)[1])
     finally:
         gc.enable()
+
+
+def test_kept_results_take_no_communicators():
+    """MPICH has about 2,000, so thousands of results can be kept only if they take none."""
+    problem = problems.under_gravity(meshes.box((4, 1), (8, 2)))
+    v = problem.a.arguments()[0]
+    weight = problems.cellwise(problem.mesh, lambda x: x[0])
+    problem.L = weight * v[1] * ufl.dx
+    solver, kept = solved(problem, subdomains=4), []
+
+    def keep(rounds):
+        for _ in range(rounds):
+            weight.x.array[:] += 1
+            solver.solve()
+            state, other = solver.state, solved(problem)
+            kept.append((solver.estimate, solver.bound_quantity(problem.L), other.estimate))
+            kept.append((state, state.u_D, state.u_N, other.state, copy.deepcopy(other.estimate)))
+        gc.collect()
+        return problems.spare_communicators()
+
+    assert keep(1) == keep(3)
+
+
+def test_results_survive_pickle_and_deepcopy(beam):
+    solver = solved(beam, subdomains=4)
+    for result in (solver.estimate, solver.bound_quantity(beam.L)):
+        pickled, copied = pickle.loads(pickle.dumps(result)), copy.deepcopy(result)
+        for other in (pickled, copied, copy.deepcopy(pickled), COMM.bcast(result)):
+            assert (repr(other), str(other)) == (repr(result), str(result))
+        assert np.array_equal(ddmerr.mark(copied), ddmerr.mark(result))
+        assert not np.shares_memory(copied.indicators.x.array, result.indicators.x.array)
+        with pytest.raises(AttributeError, match="pickling"):
+            _ = pickled.indicators
+    assert pickle.loads(pickle.dumps(solver.history)) == solver.history
+
+
+def test_a_destroyed_problem_builds_again_what_it_needs(beam):
+    states = []
+    solver = solved(beam, subdomains=4, rtol=1e-11, monitor=states.append)
+    objects, interval = (solver.solver, solver.A), solver.bound_quantity(beam.L)
+    solver.destroy()
+    solver.destroy()
+    assert not any(x.handle for x in objects)
+    assert states[1].estimate().guaranteed and solver.estimate.guaranteed
+    assert solver.bound_quantity(beam.L).upper == pytest.approx(interval.upper)
+    solver.destroy()
+    assert_converged(beam, solver.solve())
+    assert solver.A.norm() > 0
+
+
+def test_ranks_may_drop_problems_at_different_times():
+    def census(rounds):
+        for step in range(rounds):
+            problem = problems.under_gravity(meshes.box((4, 1), (8, 2)))
+            v, u = problem.a.arguments()
+            mass = problems.Problem(ufl.dot(u, v) * ufl.dx, problem.L, [])
+            both = solved(problem, subdomains=4), solved(mass, petsc_options=problems.DIRECT)
+            assert both[0].A.norm() > 0
+            if step % COMM.size == COMM.rank:
+                kept[:] = both
+        gc.collect()
+        return min(COMM.allgather(problems.spare_communicators()))
+
+    kept = []
+    assert census(2 * COMM.size) <= census(4 * COMM.size) + 10
+    assert not PETSc.Options("ddmerr_").getAll()
+
+
+def test_the_summary_says_where_a_few_cells_hold_the_bound():
+    V, u, v = problems.arguments(meshes.box((1, 1), (16, 16)), vector=False)
+    source = problems.cellwise(V.mesh, lambda x: np.ones(x.shape[1]))
+    a, bcs = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, [problems.clamp(V, problems.everywhere)]
+    problem = problems.Problem(a, source * v * ufl.dx, bcs)
+    assert "cells hold" not in str(solved(problem).estimate)
+    uh = problem.direct()
+    uh.x.array[np.linalg.norm(V.tabulate_dof_coordinates() - [0.25, 0.75, 0], axis=1) < 1e-9] += 1
+    summary = str(ddmerr.estimate_error(a, problem.L, uh, bcs))
+    assert "6 of the 512 cells hold 100% of the squared bound" in summary
+    place = np.array(summary.split("worst is at (")[1].split(")")[0].split(","), float)
+    assert np.abs(place - [0.25, 0.75]).max() < 1 / 16

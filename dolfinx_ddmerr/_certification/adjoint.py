@@ -8,12 +8,14 @@ import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .._bounds.quantity import QuantityBound, bound_quantity
+from .._bounds.upper import Certificate
 from .._forms import forms
 from .._forms.load_case import LoadCase
 from .._forms.statement import ProblemStatement
 from .._forms.terms import lower
 from .._tools.errors import UnsupportedProblemError
 from .certifier import Certifier
+from .couples import Couples, separate_couples
 from .iterate import CertifiedIterate, iterate_until
 from .reaction import reaction_problem
 from .stopping import AdaptedStop
@@ -26,35 +28,37 @@ def certify_quantity(primal: CertifiedIterate, Q: Any, stop: AdaptedStop) -> Qua
     model, V = primal.certifier.model, primal.cells.V
     _refuse_reactions(Q)
     form = forms.frozen(forms.checked(Q, V, 1, "Q"), V)
-    load_case = LoadCase(model, form, np.zeros_like(primal.certifier.load_case.values), "Q")
-    if not load_case.is_balanced():
+    at_rest = np.zeros_like(primal.certifier.load_case.values)
+    load_case, couples = separate_couples(LoadCase(model, form, at_rest, "Q", couples=True))
+    if not (couples.are_balanced() if couples else load_case.is_balanced()):
         raise UnsupportedProblemError(
             "Q changes with a rigid motion that the supports leave free, so it has no exact value. "
             "Add supports, or ask for a strain, a stress or a difference of displacements."
         )
-    return _interval(
-        primal,
-        ProblemStatement(load_case, assumptions=load_case.assumptions),
-        stop,
-        is_reaction=False,
-    )
+    statement = ProblemStatement(load_case, assumptions=load_case.assumptions)
+    adjoint = _solve_adjoint(primal, statement, stop, couples)
+    return bound_quantity(primal.certificate, adjoint, is_reaction=False)
 
 
 def certify_reaction(
     primal: CertifiedIterate, bc: Any, direction: Any, stop: AdaptedStop
 ) -> QuantityBound:
     """The interval for the exact reaction of a support, from one iterate. Collective."""
-    adjoint = reaction_problem(primal.certifier.statement, bc, direction)
-    return _interval(primal, adjoint, stop, is_reaction=True)
+    statement = reaction_problem(primal.certifier.statement, bc, direction)
+    adjoint = _solve_adjoint(primal, statement, stop)
+    return bound_quantity(primal.certificate, adjoint, is_reaction=True)
 
 
-def _interval(
-    primal: CertifiedIterate, adjoint: ProblemStatement, stop: AdaptedStop, is_reaction: bool
-) -> QuantityBound:
-    """Solve an adjoint problem with the factorisations at hand, and bound its quantity."""
+def _solve_adjoint(
+    primal: CertifiedIterate,
+    statement: ProblemStatement,
+    stop: AdaptedStop,
+    couples: Couples | None = None,
+) -> Certificate:
+    """Solve an adjoint problem with the factorisations at hand, and recover a stress for it."""
     estimator = replace(primal.certifier.estimator, lower_bound=False)
-    solution = iterate_until(Certifier(primal.certifier.setup, adjoint, estimator), stop)
-    return bound_quantity(primal.certificate, solution.certificate, is_reaction)
+    certifier = Certifier(primal.certifier.setup, statement, estimator, couples)
+    return iterate_until(certifier, stop).certificate
 
 
 def _refuse_reactions(Q: Any) -> None:

@@ -13,6 +13,7 @@ from .._equilibration.nodal_forces import ForceAssembler, NodalForces
 from .._equilibration.recovery import recover
 from .._forms.statement import ProblemStatement
 from .._tools.parallel import total
+from .couples import Couples
 from .defect import DefectCorrection
 from .solver_setup import SolverSetup
 
@@ -28,10 +29,17 @@ _ILL_CONDITIONED = (
 class Certifier:
     """Recovers admissible stresses for one problem. All methods are collective."""
 
-    def __init__(self, setup: SolverSetup, statement: ProblemStatement, estimator: Estimator):
+    def __init__(
+        self,
+        setup: SolverSetup,
+        statement: ProblemStatement,
+        estimator: Estimator,
+        couples: Couples | None = None,
+    ):
+        """`couples` are those in the statement's loads. Only a quantity can have any."""
         self.setup, self.statement, self.estimator = setup, statement, estimator
         self.load_case, self.model = statement.load_case, statement.load_case.model
-        self._assembler = ForceAssembler(self.load_case)
+        self._assembler, self._couples = ForceAssembler(self.load_case), couples
 
     def guess(self, u_N: np.ndarray) -> float:
         """A rough discretization error from the jumps of the traction, far cheaper than a bound."""
@@ -67,6 +75,10 @@ class Certifier:
         start, balanced = self._averaged_start(correction, forces, algebraic)
         if start is None:
             forces = balanced = correction.in_equilibrium(forces, algebraic)
+        if self._couples:
+            start = start or self.setup.equilibrator.tractions(forces)[0]
+            start = self._couples.added_to(start)
+            forces = ForceAssembler(self._couples.symmetric).forces(forces.u)
         sharpen, refined = self.estimator.sharpen, self.estimator.local == "refined"
         recovery = recover(self.setup.equilibrator, forces, start, sharpen, refined)
         if defect := correction.what_is_left(balanced):

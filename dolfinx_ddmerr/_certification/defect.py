@@ -119,7 +119,7 @@ class DefectCorrection:
 
         best, sizes = forces, [self._size(forces.defect - spared)]
         while sizes[-1] > self._rounding:
-            response = solver.solve(solver.problem_of(spared - forces.defect), is_done)
+            response = solver.solve(solver.right_hand_side_of(spared - forces.defect), is_done)
             forces = self._add_displacement(forces, solver.tearing.cell_field(response.u_N))
             size = self._size(forces.defect - spared)
             best = forces if size < min(sizes) else best

@@ -16,8 +16,8 @@ from dolfinx import mesh
 
 from .._bounds.estimate import Estimator
 from .._ddm.krylov import Krylov
+from .._ddm.options import FIXED_TYPES, Options
 from .._ddm.partition import partition
-from .._ddm.petsc import Options
 from .._ddm.solver import METHODS, Solver
 from .._ddm.tearing import Tearing
 from .._forms.reader import Reader
@@ -88,20 +88,21 @@ class Driver:
         self.state: State | None = None
         self._tearing: Tearing | None = None
         self._setup: SolverSetup | None = None
-        self._has_warned = False
+        self._warned_of: set[str] = set()
         with one_thread():
             self._read(bcs)
-        self._krylov = Krylov(self._comm, settings.max_it, options)
+        self._krylov: Krylov | None = self._new_krylov()
         self._wants_direct = False
-        self._note_request(options.given())
+        self._note_request({key: options.given()[key] for key in options.ignored()})
 
     @property
     def ksp(self) -> PETSc.KSP:
         """The Krylov loop, as PETSc sees it."""
-        return self._krylov.ksp
+        return self._current_krylov().ksp
 
     def solve(self, bcs: Any) -> State:
         """Solve with the present data, and bound the error of the last iterate."""
+        self._note_request(self._current_krylov().reclaim())
         self.state, self.history = None, []
         with one_thread():
             statement, tearing = self._read(bcs)
@@ -123,6 +124,19 @@ class Driver:
 
     def destroy(self) -> None:
         """Free the PETSc objects. They are made again if they are needed."""
+        if self._setup is not None:
+            self._setup.destroy()
+        if self._krylov is not None:
+            self._krylov.destroy()
+        self._krylov = None
+
+    def _new_krylov(self) -> Krylov:
+        return Krylov(self._comm, self.settings.max_it, self._options, self.settings.rtol)
+
+    def _current_krylov(self) -> Krylov:
+        if self._krylov is None:
+            self._krylov = self._new_krylov()
+        return self._krylov
 
     def _read(self, bcs: Any) -> tuple[ProblemStatement, Tearing]:
         """The problem as it now stands, and its subdomains, which last as long as the mesh."""
@@ -158,34 +172,36 @@ class Driver:
             self._log("iteration", self.history[-1])
             return done
 
-        iterate_until(certifier, is_done, self._krylov)
+        ksp, rtol, converges_fully = self.ksp, self.ksp.rtol, self._converges_fully()
+        try:
+            if converges_fully:
+                ksp.rtol = 0.0  # the loop plans its work by this
+            iterate_until(certifier, is_done, self._current_krylov())
+        finally:
+            ksp.rtol = rtol
         return last[0]
 
     def _stopping_rule(self) -> AdaptedStop | RelativeStop:
         """A relative tolerance if one is given, or rounding for a direct solve, or the paper's."""
-        if (rtol := self._rtol()) is not None:
+        if (rtol := self._current_krylov().rtol) is not None:
             return RelativeStop(rtol)
         return RelativeStop(0.0) if self._converges_fully() else self.settings.adapted_stop()
 
-    def _rtol(self) -> float | None:
-        given = self._options.given().get("ksp_rtol")
-        return (
-            self.settings.rtol if self.settings.rtol is not None or given is None else float(given)
-        )
-
     def _converges_fully(self) -> bool:
         """Whether the script asks for a direct solve, and for no stopping rule beside it."""
-        return self._wants_direct and self.settings.alpha is None and self._rtol() is None
+        has_rule = self.settings.alpha is not None or self._current_krylov().rtol is not None
+        return self._wants_direct and not has_rule
 
     def _note_request(self, request: dict[str, Any]) -> None:
         """Take note of the solver that a script asks for, and warn once if it cannot have it."""
-        names = [key for key in ("ksp_type", "pc_type") if key in request]
         if "pc_type" in request:
             self._wants_direct = request["pc_type"] in ("lu", "cholesky")
-        if names and not self._converges_fully() and not self._has_warned:
-            self._has_warned = True
+        honoured = FIXED_TYPES if self._converges_fully() else ()
+        ignored = [name for name in request if name not in honoured]
+        if not self._warned_of.issuperset(ignored):
+            self._warned_of.update(ignored)
             warn(
-                f"Ignoring {' and '.join(names)} of the PETSc solver: the solver is "
+                f"Ignoring {' and '.join(ignored)} for the KSP: the solver is "
                 f"{self.settings.method}, and stops by `alpha` or `rtol`. Its direct solvers take "
                 "options under neumann_, dirichlet_ and coarse_.",
                 UserWarning,

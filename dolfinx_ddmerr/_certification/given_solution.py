@@ -5,8 +5,8 @@ from dolfinx import fem
 
 from .._bounds.estimate import Estimator
 from .._bounds.upper import Certificate
+from .._ddm.options import Options
 from .._ddm.partition import partition
-from .._ddm.petsc import Options
 from .._ddm.solver import Solver
 from .._ddm.tearing import Tearing
 from .._forms.load_case import LoadCase
@@ -38,7 +38,7 @@ def certify_function(
         model, cells.restrict((values - load_case.values) * model.supports.fixed)
     )
     algebraic = total(cells.comm, _energy(model, response) + off_supports) ** 0.5
-    load = solver.problem(load_case).load
+    load = solver.right_hand_side(load_case).load
     certifier = Certifier(SolverSetup(solver), statement, estimator)
     return certifier.certify(field, field + response, load, algebraic, off_supports)
 
@@ -50,8 +50,8 @@ def _energy(model: StiffnessModel, u: np.ndarray) -> np.ndarray:
 
 def _response_to_residual(solver: Solver, load_case: LoadCase, values: np.ndarray) -> np.ndarray:
     """The cell field that brings a node field into equilibrium. Collective."""
-    cells, diagonal = load_case.model.cells, solver.subdomains.diagonal
-    residual = solver.problem_of(solver.residual(load_case, values))
+    cells, diagonal = load_case.model.cells, solver.stiffness.diagonal
+    residual = solver.right_hand_side_of(solver.residual(load_case, values))
     magnitude = total(cells.comm, diagonal @ solver.tearing.copies(values) ** 2) ** 0.5
     if total(cells.comm, residual.load**2 / diagonal) ** 0.5 <= _CONVERGED * magnitude:
         return np.zeros((cells.components, *cells.nodes.shape))

@@ -42,18 +42,18 @@ class CertifiedIterate:
 
     def lambda_D(self) -> np.ndarray:
         """The cell field of the forces between subdomains in the Dirichlet state."""
-        return self._solver.reactions(self._iterate.problem, self._solver.u_D(self._iterate))
+        return self._solver.reactions(self._iterate.rhs, self._solver.u_D(self._iterate))
 
     def lambda_N(self) -> np.ndarray:
         """The cell field of the forces between subdomains in the Neumann state."""
-        return self._solver.reactions(self._iterate.problem, self._iterate.u_N)
+        return self._solver.reactions(self._iterate.rhs, self._iterate.u_N)
 
     @cached_property
     def certificate(self) -> Certificate:
         """The fields, with an admissible stress."""
         if self.cells.have_moved():
             raise RuntimeError("The mesh has moved since this solve: call solve() again.")
-        return self.certifier.certify(*self.fields(), self._iterate.problem.load, self.algebraic)
+        return self.certifier.certify(*self.fields(), self._iterate.rhs.load, self.algebraic)
 
     @property
     def recovery(self) -> Recovery:
@@ -80,5 +80,5 @@ def iterate_until(
         last[:] = [CertifiedIterate(certifier, iterate, iteration)]
         return stop(last[0])
 
-    solver.solve(solver.problem(certifier.load_case), is_done, krylov)
+    solver.solve(solver.right_hand_side(certifier.load_case), is_done, krylov)
     return last[0]

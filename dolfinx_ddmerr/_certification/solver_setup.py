@@ -29,3 +29,8 @@ class SolverSetup:
             a = forms.with_quadrature(model.form, model.cells.element, model.quadrature_degree)
             self._fully_integrated = self.solver.with_form(a)
         return self._fully_integrated
+
+    def destroy(self) -> None:
+        """Free the factorisations. A later solve makes them again. Collective."""
+        self._fully_integrated = None
+        self.solver.destroy()

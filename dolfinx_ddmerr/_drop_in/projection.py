@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from petsc4py import PETSc
-
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .._ddm.petsc import Options
+from .._ddm.options import Options
+from .lifetime import free_after
 
 
 def is_projection(a: Any) -> bool:
@@ -36,10 +35,11 @@ class Projection:
         self, a: Any, L: Any, options: Options, rtol: float | None, keywords: dict[str, Any]
     ):
         """`keywords` are DOLFINx's, but for the conditions and the PETSc options. Collective."""
-        petsc_options = dict(options.values) | ({} if rtol is None else {"ksp_rtol": rtol})
-        keywords |= {"petsc_options_prefix": options.prefix, "petsc_options": petsc_options}
-        self._problem: _DolfinxProblem | None = _DolfinxProblem(a, L, **keywords)
-        self._create = partial(_DolfinxProblem, a, L, **keywords | {"u": self._problem.u})
+        tolerance = {} if rtol is None else {"ksp_rtol": rtol}
+        self._options = Options(options.prefix, {**options.values, **tolerance})
+        self._problem: _DolfinxProblem | None = _DolfinxProblem(a, L, self._options, **keywords)
+        keywords = keywords | {"u": self._problem.u}
+        self._create = partial(_DolfinxProblem, a, L, self._options, **keywords)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -50,7 +50,8 @@ class Projection:
         """Solve with these conditions. Collective."""
         problem = self._current()
         problem.bcs = bcs
-        return problem.solve()
+        with self._options.in_database():  # some are read only when the factors are made
+            return problem.solve()
 
     def destroy(self) -> None:
         """Free the PETSc objects. They are made again if they are asked for. Collective."""
@@ -67,9 +68,13 @@ class Projection:
 class _DolfinxProblem(petsc.LinearProblem):
     """DOLFINx's class, with a destructor that is not collective."""
 
-    def __init__(self, a: Any, L: Any, **keywords: Any):
-        super().__init__(a, L, **keywords)
-        PETSc.garbage_cleanup(self.A.comm)  # the objects of projections that have gone
+    def __init__(self, a: Any, L: Any, options: Options, **keywords: Any):
+        # Options passed as a keyword would stay in the database, and steer later problems.
+        with options.in_database():
+            prefix = options.prefix
+            super().__init__(a, L, petsc_options_prefix=prefix, petsc_options={}, **keywords)
+        objects = self.solver, self.A, self.b, self.x, self.P_mat
+        free_after(self, self.A.comm.tompi4py(), *(x for x in objects if x is not None))
 
     def __del__(self) -> None:
-        """Leaves the PETSc objects to petsc4py, which keeps them for a collective cleanup."""
+        """Leaves the PETSc objects to `free_after`."""

@@ -14,6 +14,7 @@ from dolfinx.fem import petsc
 from .._forms.statement import ProblemStatement
 from .._tools import compatibility
 from .._tools.errors import UnsupportedProblemError
+from .lifetime import free_after
 
 
 def refuse_keywords(a: Any, L: Any, P: Any, kind: Any, entity_maps: Any) -> None:
@@ -104,12 +105,12 @@ class AssembledSystem:
 
     def _object(self, name: str) -> PETSc.Mat | PETSc.Vec:
         if name not in self._objects:
-            PETSc.garbage_cleanup(self._V.mesh.comm)  # those of problems that have gone
             if name == "A":
                 self._objects[name] = petsc.create_matrix(self.a, self._matrix_type)
             else:
                 self._objects[name] = petsc.create_vector(self._V)
             self._objects[name].setOptionsPrefix(f"{self._prefix}{name}_")
+            free_after(self, self._V.mesh.comm, self._objects[name])
             self._fill(name)
         return self._objects[name]
 

@@ -31,7 +31,7 @@ class GivenField:
         with together(V.mesh.comm):
             expression = _as_expression(value, V, name)
         as_load = ufl.inner(expression, ufl.TestFunction(V)) * ufl.dx(V.mesh)
-        if any(map(_may_jump, _nodes(lower(as_load)))):
+        if any(map(may_jump, _nodes(lower(as_load)))):
             raise UnsupportedProblemError(
                 f"`{name}` may jump between cells. Write it with the SpatialCoordinate, Constants "
                 "and continuous Functions, and without their derivatives or the FacetNormal."
@@ -76,6 +76,9 @@ def _as_expression(value: Any, V: fem.FunctionSpace, name: str) -> ufl.core.expr
             f"`{name}` has the shape {expression.ufl_shape}, and the solution "
             f"{tuple(V.value_shape)}. Give every component: those that are not held are ignored."
         )
+    numbers = [x for x in unique_pre_traversal(expression) if isinstance(x, ufl.classes.RealValue)]
+    if not np.isfinite([float(x) for x in numbers]).all():
+        raise ValueError(f"`{name}` is NaN or infinite.")
     if ufl.algorithms.extract_arguments(expression):
         raise ValueError(f"`{name}` must not contain a test or trial function.")
     return expression
@@ -85,7 +88,7 @@ def _nodes(form: ufl.Form) -> list[ufl.core.expr.Expr]:
     return [node for part in form.integrals() for node in unique_pre_traversal(part.integrand())]
 
 
-def _may_jump(node: ufl.core.expr.Expr) -> bool:
+def may_jump(node: ufl.core.expr.Expr) -> bool:
     """Whether a node of a lowered expression can differ between the two sides of a facet."""
     if isinstance(node, ufl.Coefficient):
         return node.ufl_element() not in ufl.H1

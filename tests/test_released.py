@@ -1,0 +1,22 @@
+"""Programs written for release 0.1.0 keep working, word for word."""
+
+import runpy
+
+import pytest
+from support import ROOT, run
+
+RELEASED = ROOT / "tests" / "released"
+
+
+def test_the_readme_program(capsys):
+    names = runpy.run_path(str(RELEASED / "readme.py"))
+    assert "(guaranteed)" in capsys.readouterr().out
+    assert names["uh"] is names["problem"].u and 0 < names["problem"].estimate.relative < 0.2
+
+
+@pytest.mark.slow
+def test_the_program_of_the_guide(tmp_path):
+    pytest.importorskip("pyvista")
+    output = run(RELEASED / "use.py", cwd=tmp_path, env={"MPLBACKEND": "Agg"})
+    assert output.count("(guaranteed)") == 3 and "is met" in output and "NOT" not in output
+    assert {path.name for path in tmp_path.iterdir()} == {"error.png", "convergence.png"}
