@@ -76,7 +76,7 @@ def test_enclosures_hold_the_values_that_ffcx_computes(cell, measure):
     element, enclosure, items = datum.region.element, datum.enclosure, datum.region.indices
     points = element.rule(6)[0]
     children = Parts.whole(element, np.zeros(1, int)).halved(element).place(points)
-    values = datum.at(children.reshape(-1, element.dim))(items)[list(enclosure.entries)]
+    values = datum.region.compile(ufl.as_vector(entries), children.reshape(-1, element.dim))(items)
     by_part = values.reshape(len(values), len(children), len(points), -1).transpose(0, 2, 3, 1)
     whole = Parts.whole(element, items)
     for parts, inside in (
@@ -87,6 +87,7 @@ def test_enclosures_hold_the_values_that_ffcx_computes(cell, measure):
         assert (lower - 1e-12 <= inside.min(axis=1)).all()
         assert (inside.max(axis=1) <= upper + 1e-12).all()
     assert enclosure.values(whole, children[0])[:5] == pytest.approx(values[:5, : len(points)])
+    assert datum.at(children[0])(items) == pytest.approx(values[:, : len(points)])
 
 
 def legendre(t):

@@ -11,8 +11,9 @@ from .._mesh.discretization import Discretization
 from .._mesh.regions import Boundary
 from .._tools.parallel import on_any
 from . import forms, intervals
-from .enclosure import Enclosure, Piece
+from .enclosure import Enclosure
 from .features import SLIVER_WIDTH
+from .interpreter import Piece
 from .parts import Parts
 
 
@@ -56,7 +57,7 @@ def count_loads(
         sides = np.flatnonzero(wanted if piece.counts is None else wanted & (piece.counts > 0))
         if not on_any(boundary.cells.comm, len(sides)):
             continue
-        enclosure = Enclosure(boundary, [piece])
+        enclosure = Enclosure(boundary, [piece]).prepare()
         lower, upper, _ = enclosure.bounds(Parts.shrunk(boundary.element, sides, SLIVER_WIDTH))
         acts = np.zeros((components, len(sides)), bool)
         for index, step in enclosure.entries.items():

@@ -14,11 +14,13 @@ from .._tools.errors import refuse_if
 from .._tools.parallel import on_all, total
 from . import features
 from .degree import has_switches, is_uniform, multiplied_out, polynomial_degree
-from .enclosure import Enclosure, Piece
+from .enclosure import Enclosure
+from .interpreter import Piece
 
 __all__ = ["Coefficient", "Piece"]
 
 _FINER_DEGREES = {1: (2, 5, 8, 13, 23), 2: (2, 5, 8, 13, 23), 3: (2, 5, 8)}  # by dimension
+_QUICK_IN_NUMPY = 2e7  # operations for all items, which take less time than FFCx takes to start
 
 
 class Coefficient:
@@ -37,6 +39,7 @@ class Coefficient:
     def __init__(self, name: str, region: Region, shape: tuple[int, ...], pieces: list[Piece]):
         """`name` is what messages call it. Collective, unless there are no pieces."""
         self.name, self.region, self.shape, self._pieces = name, region, shape, pieces
+        self._formula = Enclosure(region, pieces)
         self._samplers: dict[bytes, Sampler] = {}
         expressions = list(dict.fromkeys(x for piece in pieces for x in piece.entries.values()))
         degrees = [polynomial_degree(x, region.cells) for x in expressions]
@@ -57,10 +60,10 @@ class Coefficient:
     def __bool__(self) -> bool:
         return bool(self._pieces)
 
-    @cached_property
+    @property
     def enclosure(self) -> Enclosure:
         """What bounds its values on whole items. Collective."""
-        return Enclosure(self.region, self._pieces)
+        return self._formula.prepare()
 
     @property
     def degree(self) -> int:
@@ -95,7 +98,9 @@ class Coefficient:
             points = self.region.element.vertices.mean(axis=0, keepdims=True)
         key = points.tobytes()
         if key not in self._samplers:
-            self._samplers[key] = self._compile(points)
+            self._samplers[key] = (self._interpret if self._is_quick(points) else self._compile)(
+                points
+            )
         return self._samplers[key]
 
     def scan(self, points: np.ndarray, test: Callable[[np.ndarray], object]) -> bool:
@@ -131,8 +136,33 @@ class Coefficient:
             "it, and any division by zero, as by 1 - 2 nu at nu = 0.5.",
         )
 
+    def _is_quick(self, points: np.ndarray) -> bool:
+        """Whether NumPy can evaluate the datum here sooner than FFCx could. Collective."""
+        formula, cells = self._formula, self.region.cells
+        if not self or formula.is_uniform:
+            return bool(self)
+        work = total(cells.comm, self.region.count) * len(points) * len(formula.steps)
+        return formula.is_exact and work <= _QUICK_IN_NUMPY
+
+    def _interpret(self, points: np.ndarray) -> Sampler:
+        """The sampler that needs no compiler. Collective."""
+        formula, shape, everything = self.enclosure, self.shape, self.region.indices
+        evaluate, where = formula.sampler(points), list(formula.entries)
+        rows = [formula.outputs.index(step) for step in formula.entries.values()]
+
+        def sample(items: Selection) -> np.ndarray:
+            outputs = evaluate(items)
+            tensor = np.zeros((np.prod(shape), *outputs.shape[1:]))
+            tensor[where] = outputs[rows]
+            return tensor.reshape(*shape, *outputs.shape[1:])
+
+        if formula.is_uniform:
+            value = sample(everything[:0])
+            return lambda items: value
+        return sample
+
     def _compile(self, points: np.ndarray) -> Sampler:
-        """The sampler of the sum of the pieces. Collective."""
+        """The sampler of the sum of the pieces, as FFCx compiles them. Collective."""
         # The sampler is kept here, so it must not refer to self: a cycle would wait to be freed.
         pieces, shape, everything = self._pieces, self.shape, self.region.indices
         parts = [self._compile_piece(piece, points) for piece in pieces]

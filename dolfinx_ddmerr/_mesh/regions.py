@@ -12,11 +12,14 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._tools import compatibility
 from .._tools.errors import UnsupportedProblemError
 from .cells import Cells, Selection
 from .facets import Facets
 
 type Sampler = Callable[[Selection], np.ndarray]  # items -> (values, points, items)
+
+_ZERO_IN_TABLE = 1e-14  # a basis function that is smaller at a point vanishes there
 
 
 class Interior:
@@ -32,6 +35,10 @@ class Interior:
         """Prepare to evaluate a vector expression at reference points. Collective."""
         expression = compile_expression(self.cells, expr, points, self._options)
         return lambda items: expression.eval(self.cells.mesh, self.cell_of[items]).T
+
+    def coordinates(self, points: np.ndarray) -> Sampler:
+        """Where reference points are: (dim, q, items)."""
+        return _coordinates(self.cells, points)
 
     def density(self, points: np.ndarray) -> Sampler:
         """The measure of an item over that of its reference element: (q or 1, items)."""
@@ -93,6 +100,12 @@ class Boundary:
 
         return self._by_facet(on_facet, (*expr.ufl_shape, len(points)))
 
+    def coordinates(self, points: np.ndarray) -> Sampler:
+        """Where points of the facet's element are: (dim, q, items)."""
+        samplers = [_coordinates(self.cells, x) for x in self.cells.element.on_facets(points)]
+        shape = self.cells.dim, len(points)
+        return self._by_facet(lambda facet, cells: samplers[facet](cells), shape)
+
     def normals(self, points: np.ndarray) -> Sampler:
         """Outward normals, as long as the `density`: (dim, q, items)."""
         element = self.cells.element
@@ -147,6 +160,22 @@ class Boundary:
 type Region = Interior | Boundary
 
 
+def _coordinates(cells: Cells, points: np.ndarray) -> Sampler:
+    """A function of the cells that gives the user's own coordinates of reference points."""
+    mesh = cells.mesh
+    basis = mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(0, points.copy())
+    basis = basis[0, :, :, 0]
+    basis[np.abs(basis) < _ZERO_IN_TABLE] = 0  # so that a facet in a plane x = c has x = c exactly
+
+    def sample(some: Selection) -> np.ndarray:
+        nodes = compatibility.geometry_dofmap(mesh)[: cells.count][some]
+        x = mesh.geometry.x[nodes, : cells.dim].T
+        nearest = x[:, basis.argmax(axis=1)]
+        return nearest + np.einsum("qn,iqnc->iqc", basis, x[:, None] - nearest[:, :, None])
+
+    return sample
+
+
 def _sizes(region: Region) -> np.ndarray:
     centre = region.element.vertices.mean(axis=0, keepdims=True)
     return region.density(centre)(slice(None))[0] * basix.cell.volume(region.element.cell)
@@ -160,7 +189,7 @@ def compile_expression(
     # matrix of numbers. A factor of 1 on the mesh gives every expression one.
     expr = fem.Constant(cells.mesh, 1.0) * expr
     # With its default tolerances FFCx would move points that are near a vertex onto it.
-    exact_tables = {"table_rtol": 0.0, "table_atol": 1e-14}
+    exact_tables = {"table_rtol": 0.0, "table_atol": _ZERO_IN_TABLE}
     return fem.Expression(
         expr, np.ascontiguousarray(points), cells.comm, exact_tables, options["jit_options"]
     )
