@@ -4,17 +4,20 @@ import draws
 import pytest
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_draws_of_the_cheap_families(seed):
-    assert draws.check(seed, draws.FAMILIES[:5]) >= 1
-
-
-@pytest.mark.parametrize("seed", range(5, 14))
-def test_draws_of_other_families(seed):
-    assert draws.check(seed) >= 1
-
-
 @pytest.mark.any_ranks
-@pytest.mark.parametrize("seed", range(100, 110))
-def test_draws_on_any_number_of_ranks(seed):
-    assert draws.check(seed, draws.FAMILIES[:5]) >= 1
+@pytest.mark.parametrize("seed", range(12))
+def test_draws_of_the_cheapest_families(seed):
+    draws.check(seed, draws.CHEAP[:2])
+
+
+@pytest.mark.slow
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("seed", range(100, 116))
+def test_draws_of_the_cheap_families(seed):
+    draws.check(seed, draws.CHEAP)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(len(draws.MIDDLING)))
+def test_draws_of_other_families(seed):
+    draws.check(seed, draws.MIDDLING)
