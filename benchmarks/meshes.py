@@ -8,14 +8,17 @@ import basix.ufl
 import gmsh
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
+from dolfinx.io.gmsh import model_to_mesh
 
 
-def from_arrays(x, cells, cell="triangle", comm=MPI.COMM_WORLD, ghosts=True, degree=1):
+def from_arrays(
+    x, cells, cell="triangle", comm=MPI.COMM_WORLD, ghosts=True, degree=1, element=None
+):
     """A distributed mesh from rank 0's points and cells."""
     if comm.rank:
         x, cells = x[:0], cells[:0]
-    element = basix.ufl.element("P", cell, degree, shape=(x.shape[1],))
+    element = element or basix.ufl.element("P", cell, degree, shape=(x.shape[1],))
     mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
     partitioner = mesh.create_cell_partitioner(mode, 2)
     x, cells = np.ascontiguousarray(x, float), np.ascontiguousarray(cells, np.int64)
@@ -44,6 +47,34 @@ def _generate(dim, size):
     points[tags] = x.reshape(-1, 3)[:, :dim]
     used, cells = np.unique(gmsh.model.mesh.getElements(dim)[2][0], return_inverse=True)
     return points[used], cells.reshape(-1, dim + 1)
+
+
+def from_gmsh(draw, size, order=1, comm=MPI.COMM_WORLD, **options):
+    """gmsh's mesh of what `draw(occ, size)` draws, with its defaults but for these Mesh options."""
+    with _model() as occ:
+        for name, value in {"MeshSizeMax": size, "ElementOrder": order, **options}.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        draw(occ, size)
+        occ.synchronize()
+        dim = gmsh.model.getDimension()
+        gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)], 1)
+        if comm.rank == 0:
+            gmsh.model.mesh.generate(dim)
+        return model_to_mesh(gmsh.model, comm, 0, gdim=dim).mesh
+
+
+def mapped(shape, counts, cell, degree=1, serendipity=False, **options):
+    """The image of a structured mesh of the unit box under `shape`, a function of points (dim, n)."""
+    dim = len(counts)
+    unit = box([1] * dim, counts, cell, MPI.COMM_SELF)
+    variants = {"lagrange_variant": basix.LagrangeVariant.equispaced}
+    if serendipity:
+        variants["dpc_variant"] = basix.DPCVariant.simplex_equispaced
+    family = "serendipity" if serendipity else "P"
+    nodes = fem.functionspace(unit, basix.ufl.element(family, cell, degree, **variants))
+    x = np.transpose(shape(nodes.tabulate_dof_coordinates()[:, :dim].T))
+    element = basix.ufl.element(family, cell, degree, shape=(dim,), **variants)
+    return from_arrays(x, nodes.dofmap.list, element=element, **options)
 
 
 def polygon(corners, size, inner_lines=()):

@@ -24,6 +24,9 @@ PROBE_OFFSET = 1e-6
 CANCELLED_ENTRY = 1e-12
 # A Cholesky pivot below this share of its diagonal entry is rounding, and the matrix is singular.
 ZERO_PIVOT = 1e-14
+# Springs count as resisting a direction only if its stiffness is this share of the largest, which
+# keeps it clear of the rounding of the eigenvalues.
+RESISTED = 1e-6
 # A rigid motion is free if the supports' Gram matrix, scaled to 1, has an eigenvalue below this.
 FREE_MOTION = 1e-13
 # The resultant of the loads on a free body may be this share of their sum, from rounding.
@@ -37,10 +40,13 @@ RULES_AGREE = 1e-10
 VISIBLE_IN_BOUND = 1e-3
 # Likewise for the interval of a quantity, as a share of its width.
 VISIBLE_IN_WIDTH = 1e-2
-# The rule for the constitutive error is raised until the squares change by less than this share.
+# The rule for the constitutive error of a cell is raised until that changes by less than this share,
 ERROR_INTEGRAL_SETTLED = 1e-7
-# If the finest rule still changes them by more than this share, that is a caveat.
-ERROR_INTEGRAL_UNRESOLVED = 1e-4
+# or than this one if only the cell's map makes it no polynomial: that can hide no narrow feature.
+ERROR_INTEGRAL_SETTLED_IF_CURVED = 1e-3
+# The last changes are added to the bound. They are a caveat if, in the cells that have not settled,
+# they exceed this share of its square.
+ERROR_INTEGRAL_UNRESOLVED = 1e-3
 
 # Equilibrium
 
@@ -48,7 +54,8 @@ ERROR_INTEGRAL_UNRESOLVED = 1e-4
 FORCE_ROUNDING = 1e-11
 # A defect of equilibrium below this share of the magnitude cannot be lowered by another solve.
 DEFECT_ROUNDING = 2e-14
-# A defect whose energy norm is below this share of either part of the error is just added to it.
-HARMLESS_DEFECT = 1e-7
+# The exact solve in a zone is used only if what it leaves out of balance is below this share of
+# the tractions there. An iterative refinement that converges at all gets there.
+ZONE_ROUNDING = 1e-13
 # The rounding error of a long sum, as a share of the sum of the sizes of its terms.
 SUM_ROUNDING = 1e-14

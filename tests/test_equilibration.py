@@ -15,9 +15,9 @@ from support import METHODS, solved
 from benchmarks import meshes, problems
 from dolfinx_ddmerr._certification.state import iterate_behind
 from dolfinx_ddmerr._equilibration.local_problems import constants
-from dolfinx_ddmerr._equilibration.local_problems.split import barycentric_split
 from dolfinx_ddmerr._forms.kinematics import Kinematics
 from dolfinx_ddmerr._mesh.element import reference_element
+from dolfinx_ddmerr._mesh.split import barycentric_split
 
 
 class Piece:

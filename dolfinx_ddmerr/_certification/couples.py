@@ -55,14 +55,14 @@ class Couples:
 
     def added_to(self, tractions: Tractions) -> Tractions:
         """From tractions of the unsymmetric stress sigma - W to those of sigma."""
-        cells = np.union1d(np.flatnonzero(tractions.place >= 0), self.zone)
-        place = np.full_like(tractions.place, -1)
+        cells = np.union1d(np.flatnonzero(tractions.own_place >= 0), self.zone)
+        place = np.full_like(tractions.own_place, -1)
         place[cells] = np.arange(len(cells))
         own = np.zeros((*self.tractions.shape[:2], len(cells)))
-        had = np.flatnonzero(tractions.place >= 0)
-        own[..., place[had]] = tractions.rim[..., tractions.place[had]]
+        had = np.flatnonzero(tractions.own_place >= 0)
+        own[..., place[had]] = tractions.own[..., tractions.own_place[had]]
         own[..., place[self.zone]] += self.tractions
-        return replace(tractions, place=place, rim=own)
+        return replace(tractions, own_place=place, own=own)
 
 
 def separate_couples(load_case: LoadCase) -> tuple[LoadCase, Couples | None]:

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from .._forms.load_case import LoadCase
-from .._tools.batched import chunks
 from .._tools.parallel import total
 from .local_problems.lifting import traction_degree
 from .projected_loads import ProjectedLoads, integrate_loads
@@ -14,7 +13,7 @@ from .projected_loads import ProjectedLoads, integrate_loads
 
 @dataclass(frozen=True)
 class NodalForces:
-    """The statics of one displacement, cell by cell."""
+    """What one displacement and the loads do to each cell (theory, section 3)."""
 
     load_case: LoadCase
     u: np.ndarray  # cell field
@@ -43,7 +42,7 @@ class NodalForces:
         return total(model.cells.comm, stiffness * u + forces / stiffness) ** 0.5
 
     def size_of_defect(self) -> float:
-        """Relative to the magnitude. Collective."""
+        """The norm of the defect over the magnitude. Collective."""
         model = self.load_case.model
         owned = slice(model.cells.V.dofmap.index_map.size_local)
         squares = self.defect[:, owned] ** 2 / model.node_stiffness[owned]
@@ -57,45 +56,53 @@ class NodalForces:
 
 
 class ForceAssembler:
-    """Computes the `NodalForces` of any displacement under one loading."""
+    """Computes the `NodalForces` of any displacement under one load case."""
 
     def __init__(self, load_case: LoadCase):
-        """Collective."""
-        self.load_case = load_case
-        model = load_case.model
+        """Choose the quadrature. Collective."""
+        self.load_case, model = load_case, load_case.model
         element = model.cells.element
         self.flux_degree = min(traction_degree(element), load_case.stress_degree)
-        degree = model.quadrature_degree
-        if model.is_polynomial:  # then a finer rule leaves the stiffness as it is
-            degree = max(degree, load_case.stress_degree + self.flux_degree)
-        self._points, self._weights = element.rule(max(degree, 2 * self.flux_degree))
+        self._rules = {}
+        for is_affine in model.cells.kinds:
+            degree = max(model.rule_degree(is_affine), 2 * self.flux_degree)
+            if model.is_polynomial:
+                degree = max(degree, model.stress_degree + self.flux_degree)
+            if load_case.s0 and model.is_polynomial:  # a finer rule leaves the stiffness as it is
+                degree = max(
+                    degree, load_case.stress_degree + self.flux_degree, load_case.s0.asked_degree
+                )
+            self._rules[is_affine] = element.rule(degree)
         self._loads: ProjectedLoads | None = None
 
     def forces(self, u: np.ndarray) -> NodalForces:
-        """Collective."""
+        """The forces that a cell field leaves on each cell. Collective."""
         if self._loads is None or self.load_case.model.has_springs:
             self._loads = integrate_loads(self.load_case, u)
         nodal = -self._loads.body
-        return NodalForces(
-            self.load_case, u, self._loads, nodal, self.flux(u, nodal), self.flux_degree
-        )
+        flux = self.flux(u, nodal)
+        return NodalForces(self.load_case, u, self._loads, nodal, flux, self.flux_degree)
 
     def flux(self, u: np.ndarray, nodal: np.ndarray | None = None) -> np.ndarray:
         """`NodalForces.flux`. The internal forces are added to `nodal`, if given. Collective."""
-        model, points, weights = self.load_case.model, self._points, self._weights
+        model = self.load_case.model
         element, m = model.cells.element, len(u)
-        projection = element.polynomials(self.flux_degree, points).T * weights
-        work = (element.gradients(points) * weights[:, None]).reshape(-1, element.size).T
-        sample, flux_of = model.law.at(points), self.load_case.flux(points)
-        result = np.empty((m, element.dim * len(projection), u.shape[-1]))
-        for cells in chunks(u.shape[-1], m * element.dim * len(points)):
-            flux = flux_of(sample(cells), u, cells)
-            flux = np.broadcast_to(flux, (m, element.dim, len(points), flux.shape[-1]))
-            result[..., cells] = _times(projection, flux).reshape(m, -1, flux.shape[-1])
-            if nodal is not None:
-                nodal[..., cells] += work @ flux.reshape(m, -1, flux.shape[-1])
+        result = np.empty(
+            (m, element.dim * len(element.polynomial_degrees(self.flux_degree)), u.shape[-1])
+        )
+        for is_affine, (points, weights) in self._rules.items():
+            projection = element.polynomials(self.flux_degree, points).T * weights
+            work = (element.gradients(points) * weights[:, None]).reshape(-1, element.size).T
+            sample, flux_of = model.law.at(points), self.load_case.flux(points)
+            for cells in model.cells.batches(is_affine, m * element.dim * len(points)):
+                flux = flux_of(sample(cells), u, cells)
+                flux = np.broadcast_to(flux, (m, element.dim, len(points), flux.shape[-1]))
+                result[..., cells] = _times(projection, flux).reshape(m, -1, flux.shape[-1])
+                if nodal is not None:
+                    nodal[..., cells] += work @ flux.reshape(m, -1, flux.shape[-1])
         return result
 
 
 def _times(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The matrix product, which BLAS is slow at for a single number."""
     return matrix * values if matrix.size == 1 else matrix @ values

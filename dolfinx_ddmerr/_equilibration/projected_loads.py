@@ -1,13 +1,22 @@
-"""What the local problems take of the loads, and what they miss: the oscillation."""
+"""What the local problems take of the loads, and what they miss (theory, sections 4 and 5)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._forms.distributed_load import Polynomials
 from .._forms.load_case import LoadCase
-from .._tools.batched import chunks, largest_eigenvalue, product, sum_by
-from .local_problems.constants import body_constant, trace_constant
+from .._forms.stiffness_model import StiffnessModel
+from .._mesh.cells import Selection
+from .._tools.batched import sum_by
+from .._tools.parallel import total
 from .local_problems.lifting import facet_mass, traction_degree
+from .local_problems.oscillation import RemainderNorms
+
+# Oscillation below these shares of the error is not worth a finer projection: on affine cells,
+# and on curved ones, where a higher degree costs more.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_CURVED = 0.005, 0.02
+_HIGHEST_IF_CURVED = {2: 6, 3: 3}  # by dimension, the degree of the projection
 
 
 @dataclass(frozen=True)
@@ -16,71 +25,154 @@ class ProjectedLoads:
 
     body: np.ndarray  # cell field of nodal forces
     surface: np.ndarray  # (components, nodes of a facet, exterior sides), likewise
-    polynomial: np.ndarray  # (components, polynomials, cells): the body load, projected
-    degree: int  # of that projection
-    oscillation: np.ndarray  # (cells,): bounds the work of the rest, in a field of unit energy
+    polynomial: Polynomials  # the body load, projected
+    degrees: np.ndarray  # (cells,): of that projection
+    # Bounds on the work of what the projections leave, as `RemainderNorms` gives them: (2, cells).
+    body_oscillation: np.ndarray
+    surface_oscillation: np.ndarray
+
+    @property
+    def oscillation(self) -> np.ndarray:
+        """(2, cells): the two together."""
+        return joined(self.body_oscillation, self.surface_oscillation)
 
 
-def integrate_loads(load_case: LoadCase, u: np.ndarray, finer: bool = False) -> ProjectedLoads:
-    """With `finer`, the projection is one degree above the field's. Collective."""
-    element = load_case.model.cells.element
-    lowest = traction_degree(element) - 1
-    degree = lowest if load_case.body.degree <= lowest else max(lowest, element.degree + finer)
-    body, polynomial, rest = _body_load(load_case, u, degree)
-    surface = load_case.surface.forces(u)
-    kinematics = load_case.model.kinematics
-    terms = []
+def joined(body: np.ndarray, surface: np.ndarray) -> np.ndarray:
+    """The sum of two oscillations. They strain the same cell, but stretch different springs."""
+    return np.array([body[0] + surface[0], np.hypot(body[1], surface[1])])
+
+
+def integrate_loads(load_case: LoadCase, u: np.ndarray) -> ProjectedLoads:
+    """The loads of a cell field, projected on the lowest degree that will do. Collective."""
+    cells = load_case.model.cells
+    degree = traction_degree(cells.element) - 1
     if load_case.body.degree > degree:
-        terms.append(body_constant(element, kinematics, degree) * rest)
-    if load_case.surface.degree > element.degree:
-        terms.append(trace_constant(element, kinematics) * _surface_rest(load_case, u, surface))
-    oscillation = sum(terms) * _softness(load_case) if terms else np.zeros(u.shape[-1])
-    return ProjectedLoads(body, surface, polynomial, degree, oscillation)
+        degree = max(degree, cells.element.degree)
+    body, polynomial, oscillation = project_body_load(load_case, u, degree)
+    surface, on_surface = load_case.surface.forces(u), np.zeros((2, cells.count))
+    if load_case.surface and (load_case.surface.degree > cells.element.degree or not cells.affine):
+        on_surface = project_surface_load(load_case, u, None)[1]
+    degrees = np.full(cells.count, degree, np.int8)
+    return ProjectedLoads(body, surface, polynomial, degrees, oscillation, on_surface)
 
 
-def _body_load(load_case: LoadCase, u: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
-    """The nodal forces, the projection, and the reference norm of what it leaves. Collective."""
-    element = load_case.model.cells.element
-    points, weights = load_case.body.rule(degree)
+def with_finer_projection(
+    load_case: LoadCase, u: np.ndarray, loads: ProjectedLoads, error: float
+) -> ProjectedLoads:
+    """Raise the degree in the cells whose oscillation would show beside an `error`. Collective."""
+    cells = load_case.model.cells
+    highest = np.where(cells.is_curved, _HIGHEST_IF_CURVED[cells.dim], cells.element.degree + 1)
+    share = np.where(cells.is_curved, _NEGLIGIBLE_IF_CURVED, _NEGLIGIBLE)
+    for degree in range(loads.polynomial.degree + 1, max(_HIGHEST_IF_CURVED.values()) + 1):
+        excess = (loads.body_oscillation[0] / share) ** 2 * (degree <= highest)
+        if total(cells.comm, excess) <= error**2:
+            break
+        chosen = np.flatnonzero(excess * total(cells.comm, excess > 0) > 0.5 * error**2)
+        _, polynomial, oscillation = project_body_load(load_case, u, degree, chosen)
+        degrees, body_oscillation = loads.degrees.copy(), loads.body_oscillation.copy()
+        degrees[chosen], body_oscillation[:, chosen] = degree, oscillation
+        polynomial = loads.polynomial.with_items(chosen, polynomial)
+        loads = replace(
+            loads, polynomial=polynomial, degrees=degrees, body_oscillation=body_oscillation
+        )
+    return loads
+
+
+def project_body_load(
+    load_case: LoadCase,
+    u: np.ndarray,
+    degree: int,
+    chosen: np.ndarray | None = None,
+    stretch: Polynomials | None = None,
+) -> tuple[np.ndarray, Polynomials, np.ndarray]:
+    """The nodal forces of f - c u, its projection, and the oscillation of the rest. Collective.
+
+    Args:
+        load_case: The problem.
+        u: A cell field.
+        degree: Of the projection.
+        chosen: The cells to do it for. By default all.
+        stretch: A further displacement of the springs, on all cells.
+    """
+    model, load = load_case.model, load_case.body
+    cells, element = model.cells, model.cells.element
+    count = cells.count if chosen is None else len(chosen)
+    forces, oscillation = np.zeros((len(u), element.size, count)), np.zeros((2, count))
+    projection = Polynomials.zeros(element, degree, len(u), count)
+    if not load:
+        return forces, projection, oscillation
+    points, weights = load.rule(max(degree, stretch.degree if stretch else 0))
     nodal, modal = element.values(points), element.polynomials(degree, points)
-    body, rest = np.zeros(u.shape), np.zeros(u.shape[-1])
-    polynomial = np.zeros((len(u), modal.shape[1], u.shape[-1]))
-    for cells, load in load_case.body.values(u, points) if load_case.body else ():
-        body[..., cells] = nodal.T * weights @ load
-        polynomial[..., cells] = projection = modal.T * weights @ load
-        if load_case.body.degree > degree:
-            rest[cells] = _reference_norm(load_case, load - modal @ projection, weights, cells)
-    return body, polynomial, rest
+    is_exact = load.degree <= degree and cells.affine and stretch is None
+    norms = None if is_exact else RemainderNorms(model, load, degree)
+    for some, items, values in load.values(u, points, chosen, stretch):
+        forces[..., some], kept = nodal.T * weights @ values, modal.T * weights @ values
+        if norms is not None:
+            if model.kinematics.elastic and cells.is_curved[items].any():
+                kept += _lost_moment(model, items, values - modal @ kept, nodal, modal, weights)
+            oscillation[:, some] = norms(values - modal @ kept, weights, items)
+        projection.coefficients[..., some] = kept
+    return forces, projection, oscillation
 
 
-def _surface_rest(load_case: LoadCase, u: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """On each cell, the sum over its sides of the norm of what the moments leave. Collective."""
-    model = load_case.model
-    boundary = model.discretization.boundary
-    points, weights = load_case.surface.rule(0)
-    dual = boundary.element.values(points) @ np.linalg.inv(facet_mass(model.cells.element))
-    given = ~model.supports.held[:, boundary.facet_of, boundary.cell_of]
-    norms = np.empty(boundary.count)
-    for sides, load in load_case.surface.values(u, points):
-        rest = (load - dual @ moments[..., sides]) * given[:, None, sides]
-        norms[sides] = _reference_norm(load_case, rest, weights, boundary.cell_of[sides])
-    return sum_by(boundary.cell_of, norms, model.cells.count)
-
-
-def _reference_norm(
-    load_case: LoadCase, forces: np.ndarray, weights: np.ndarray, cells: slice | np.ndarray
+def _lost_moment(
+    model: StiffnessModel,
+    cells: Selection,
+    remainder: np.ndarray,
+    nodal: np.ndarray,
+    modal: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
-    if load_case.model.kinematics.elastic:
-        forces = product(load_case.model.cells.frame(cells).inverse[:, :, 0], forces)
-    return np.sqrt(weights @ np.einsum("mqc,mqc->qc", forces, forces))
+    """The least polynomial load that has the moment of a remainder, and no resultant.
+
+    On a curved cell a rotation is no polynomial of low degree, so a projection can lose some of
+    the moment. The last three arguments are the tables and the weights of one rule.
+    """
+    m = model.kinematics.components
+    x = nodal @ model.pull(model.cells.node_offsets(cells), cells)
+    x -= (weights / weights.sum() @ x)[:, None]
+    rotations = model.kinematics.rigid_motions(x)[m:]
+    moments = np.einsum("rmqc,q,mqc->cr", rotations, weights, model.pull(remainder, cells))
+    projected = modal.T * weights @ rotations
+    gram = np.einsum("rmpc,smpc->crs", projected, projected)
+    amounts = np.linalg.solve(gram, moments[..., None])[..., 0]
+    return model.push(np.einsum("rmpc,cr->mpc", projected, amounts), cells)
 
 
-def _softness(load_case: LoadCase) -> np.ndarray:
-    """On each cell, a bound on the reference norm of a strain of unit energy. Collective."""
-    model = load_case.model
-    law, softness = model.law, np.empty(model.cells.count)
-    points = law.H.probes[:1] if law.is_cellwise_constant else law.H.probes
-    sample = law.at(points)
-    for cells in chunks(len(softness), model.kinematics.strains.size * len(points)):
-        softness[cells] = largest_eigenvalue(law.compliance(sample(cells), cells)).max(axis=0)
-    return np.sqrt(softness)
+def project_surface_load(
+    load_case: LoadCase,
+    u: np.ndarray,
+    degree: int | None,
+    chosen: np.ndarray | None = None,
+    stretch: Polynomials | None = None,
+) -> tuple[Polynomials, np.ndarray]:
+    """Project g - k u on polynomials of a degree, or on the facet's element for `None`. Collective.
+
+    `chosen` lists the exterior sides to do it for, and `stretch` is a further displacement of the
+    springs on all of them.
+
+    Returns:
+        On those sides, what the projection has beyond the facet's element, in the components that
+        are not supported. And the oscillation of the rest, on all cells.
+    """
+    model, load = load_case.model, load_case.surface
+    boundary = model.discretization.boundary
+    sides = boundary.indices if chosen is None else chosen
+    beyond = Polynomials.zeros(boundary.element, degree or 0, len(u), len(sides))
+    squares = np.zeros((2, len(sides)))
+    if load:
+        points, weights = load.rule(degree or 0)
+        nodal, modal = (
+            boundary.element.values(points),
+            boundary.element.polynomials(degree or 0, points),
+        )
+        on_element = nodal @ np.linalg.solve(facet_mass(model.cells.element), nodal.T * weights)
+        is_given = ~model.supports.held[:, boundary.facet_of, boundary.cell_of]
+        norms = RemainderNorms(model, load, degree)
+        for some, items, values in load.values(u, points, chosen, stretch):
+            remainder = (values - on_element @ values) * is_given[:, None, items]
+            beyond.coefficients[..., some] = kept = modal.T * weights @ remainder
+            squares[:, some] = norms(remainder - modal @ kept, weights, items)
+    squares[1] **= 2
+    by_strain, by_springs = sum_by(boundary.cell_of[sides], squares, model.cells.count)
+    return beyond, np.array([by_strain, np.sqrt(by_springs)])

@@ -6,16 +6,14 @@ import numpy as np
 
 from .. import _tolerances as tolerances
 from .._tools.batched import chunks
-from .._tools.parallel import total
+from .._tools.parallel import minimum, total
 from .eet.tractions import Equilibrator, Tractions
-from .local_problems.lifting import lifting_for
+from .local_problems.lifting import bubble_count
 from .local_problems.refined import RefinedStress
-from .local_problems.stress import EnrichedStress, LiftedStress
+from .local_problems.stress import RecoveredStress
 from .nodal_forces import NodalForces
-from .projected_loads import integrate_loads
+from .projected_loads import with_finer_projection
 from .search.sharpening import sharpen
-
-_NEGLIGIBLE = 0.005  # oscillation below this share of the error is not worth a finer projection
 
 _REFINED = (
     "The refined local problems underestimate the energy of each cell. Use "
@@ -36,10 +34,9 @@ _UNBALANCED = (
 class Recovery:
     """A recovered stress, and the reasons why it may prove nothing."""
 
-    stress: LiftedStress
+    stress: RecoveredStress
     unbalanced: float  # forces left on the cells, in their own energy norms; 0 if it is rounding
     caveats: tuple[str, ...]
-    defect: float = 0.0  # the energy norm of what the forces lack of finite element equilibrium
 
 
 def recover(
@@ -49,26 +46,32 @@ def recover(
     sharpened: bool,
     refined: bool,
 ) -> Recovery:
-    """`start` has balanced tractions, if better ones than the technique's are known. Collective."""
-    model = forces.load_case.model
-    if oscillation := total(model.cells.comm, forces.loads.oscillation**2) ** 0.5:
+    """From the nodal forces of a field in equilibrium to an admissible stress. Collective.
+
+    Args:
+        equilibrator: Finds the EET's tractions.
+        forces: Those of u_N.
+        start: Balanced tractions, if better ones than the EET's are known.
+        sharpened: Whether to search for the stress of least error.
+        refined: Whether to solve the paper's local problems, which prove nothing.
+    """
+    model, comm = forces.load_case.model, forces.load_case.model.cells.comm
+    if total(comm, forces.loads.body_oscillation[0]):
         guess = equilibrator.roughness(forces.flux, forces.flux_degree, forces.loads.surface)
-        if oscillation > _NEGLIGIBLE * guess:
-            forces = replace(forces, loads=integrate_loads(forces.load_case, forces.u, finer=True))
+        forces = replace(
+            forces, loads=with_finer_projection(forces.load_case, forces.u, forces.loads, guess)
+        )
     tractions, left_size = (start, 0.0) if start else equilibrator.tractions(forces)
-    lifting = lifting_for(
-        model.cells.element, model.kinematics, forces.loads.degree, forces.flux_degree
-    )
-    bubbles = np.zeros((lifting.bubbles, model.cells.count))
-    stress = LiftedStress(forces, lifting, tractions, bubbles)
+    bubbles = np.zeros((bubble_count(model.cells.element, model.kinematics), model.cells.count))
+    stress = RecoveredStress(forces, tractions, bubbles)
     if sharpened:
-        stress = sharpen(stress, 1e-15 * forces.magnitude, not refined)
+        stress = sharpen(stress, same_degree=refined)
     if refined:
-        stress = RefinedStress(forces, lifting, stress.tractions, stress.bubbles)
+        stress = RefinedStress(forces, stress.tractions, stress.bubbles)
 
     caveats = model.caveats + ((_REFINED,) if refined else ())
     # On a free body, our own pins take what quadrature leaves of the balance of the loads.
-    softest = min(model.cells.comm.allgather(model.cell_stiffness.min(initial=np.inf)))
+    softest = minimum(comm, model.cell_stiffness.min(initial=np.inf))
     allowed = tolerances.FORCE_ROUNDING + 10 * forces.load_case.imbalance[0] / softest**0.5 / (
         forces.magnitude or 1
     )
@@ -80,23 +83,26 @@ def recover(
     return Recovery(stress, worst * forces.magnitude, caveats)
 
 
-def _imbalance(stress: LiftedStress) -> np.ndarray:
-    """The resultant of the tractions and the load on each cell: (motions, cells)."""
+def _imbalance(stress: RecoveredStress) -> np.ndarray:
+    """The resultant of the tractions and the load on each cell: (motions, cells).
+
+    The exact solves check their own changes.
+    """
     model = stress.forces.load_case.model
     cells, kinematics = model.cells, model.kinematics
     forces = stress.forces.loads.body.copy()
     parts = list(chunks(cells.count, cells.components * cells.element.side_incidence.shape[1]))
     for some in parts:
         forces[..., some] += cells.element.side_incidence @ stress.tractions.on(some)
-    if isinstance(stress, EnrichedStress):
-        finer = stress.finer.element
-        coarsening = cells.element.values(finer.basix_element.points).T @ finer.side_incidence
-        forces[..., stress.zone] += coarsening @ stress.more_tractions
+    if more := stress.enrichment:
+        coarsening = (
+            cells.element.values(more.element.basix_element.points).T @ more.element.side_incidence
+        )
+        forces[..., more.cells] += coarsening @ more.tractions
     result = np.empty((kinematics.motions, cells.count))
     result[: cells.components] = forces.sum(axis=1)
     for some in parts:
-        x = cells.points.take(cells.nodes[:, some], axis=1)
-        x -= x[:, :1].copy()
+        x = cells.node_offsets(some)
         x /= np.abs(x).max(axis=(0, 1))
         for k, (i, j) in enumerate(kinematics.rotations, cells.components):
             result[k, some] = (x[i] * forces[j, :, some] - x[j] * forces[i, :, some]).sum(axis=0)

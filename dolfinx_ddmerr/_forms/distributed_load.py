@@ -1,16 +1,53 @@
 """The terms without derivatives, as loads: f - c u in the cells and g - k u on the boundary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .. import _tolerances as tolerances
-from .._mesh.element import Rule
-from .._tools.batched import apply, chunks, inverse_factor, is_positive, tabulated
+from .._mesh.cells import Selection
+from .._mesh.element import ReferenceElement, Rule
+from .._mesh.regions import Sampler
+from .._tools.batched import apply, chunks, inverse_factor, is_positive
 from .._tools.errors import UnsupportedProblemError
 from .coefficient import Coefficient
+from .kinematics import Kinematics
 from .law import is_symmetric
+from .law_floor import law_floor
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """A vector polynomial on each item of a region, in `ReferenceElement.polynomials`."""
+
+    element: ReferenceElement
+    degree: int
+    coefficients: np.ndarray  # (components, polynomials, items)
+
+    @staticmethod
+    def zeros(element: ReferenceElement, degree: int, components: int, count: int) -> "Polynomials":
+        """Zero on `count` items."""
+        size = len(element.polynomial_degrees(degree))
+        return Polynomials(element, degree, np.zeros((components, size, count)))
+
+    def on(self, items: Selection, degree: int) -> np.ndarray:
+        """The coefficients of some items for another degree, cut off if that is lower."""
+        own = self.coefficients[..., items]
+        if degree <= self.degree:
+            kept = self.element.polynomial_degrees(self.degree) <= degree
+            return own if kept.all() else own[:, kept]
+        degrees = self.element.polynomial_degrees(degree)
+        padded = np.zeros((len(own), len(degrees), own.shape[2]))
+        padded[:, degrees <= self.degree] = own
+        return padded
+
+    def with_items(self, items: np.ndarray, theirs: "Polynomials") -> "Polynomials":
+        """A copy in which some items have other polynomials."""
+        degree = max(self.degree, theirs.degree)
+        coefficients = self.on(slice(None), degree).copy()
+        coefficients[..., items] = theirs.on(slice(None), degree)
+        return Polynomials(self.element, degree, coefficients)
 
 
 @dataclass(frozen=True)
@@ -25,37 +62,50 @@ class DistributedLoad:
 
     @property
     def degree(self) -> int:
-        """Of the load per unit of reference measure. Collective."""
+        """The total degree of the load on an affine cell. Collective."""
         region = self.force.region
         spring = self.spring.degree + region.element.total_degree if self.spring else 0
-        return max(self.force.degree, spring) + _geometry_degree(self.force)
+        return max(self.force.degree, spring)
 
     def rule(self, test_degree: int) -> Rule:
         """Exact for the load's square, and for its moments up to a degree. Collective."""
         element = self.force.region.element
-        return element.rule(self.degree + max(self.degree, test_degree, element.degree))
+        degree = self.degree + _density_degree(self.force)
+        return element.rule(max(2 * degree, 2 * test_degree, degree + element.degree))
 
-    def values(self, u: np.ndarray, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Items and the load on them, per unit of reference measure: (components, q, items).
+    def values(
+        self,
+        u: np.ndarray,
+        points: np.ndarray,
+        chosen: np.ndarray | None = None,
+        stretch: Polynomials | None = None,
+    ) -> Iterator[tuple[slice, Selection, np.ndarray]]:
+        """The load per unit of reference measure. Collective when called, and not while iterated.
 
-        Collective when called, and not while iterated.
+        Args:
+            u: The cell field that stretches the springs.
+            points: Of the region's reference element.
+            chosen: The items. By default all.
+            stretch: A further displacement of the springs.
+
+        Yields:
+            A slice of the chosen items, those items, and the load (components, q, items).
         """
         region = self.force.region
-        force, spring, density = (
-            self.force.at(points),
-            self.spring.at(points),
-            region.density(points),
-        )
-        basis, nodal = region.element.values(points), region.restrict(u)
+        force, spring = self.force.at(points), self.spring.at(points)
+        density, displacement = region.density(points), self._displacement(u, stretch, points)
 
-        def load(items: slice) -> np.ndarray:
+        def load(some: slice) -> tuple[slice, Selection, np.ndarray]:
+            items = some if chosen is None else chosen[some]
             value = force(items) if self.force else 0
             if self.spring:
-                value = value - apply(spring(items), tabulated(basis, nodal[..., items]))
-            shape = len(u), len(points), items.stop - items.start
-            return np.broadcast_to(value * density(items), shape)
+                value = value - apply(spring(items), displacement(items))
+            shape = len(u), len(points), some.stop - some.start
+            return some, items, np.broadcast_to(value * density(items), shape)
 
-        return ((items, load(items)) for items in chunks(region.count, len(u) * len(points)))
+        return map(
+            load, chunks(region.count if chosen is None else len(chosen), len(u) * len(points))
+        )
 
     def forces(self, u: np.ndarray) -> np.ndarray:
         """The nodal forces of each item: (components, nodes, items). Collective."""
@@ -64,9 +114,55 @@ class DistributedLoad:
         if self:
             points, weights = self.rule(0)
             test = region.element.values(points).T * weights
-            for items, load in self.values(u, points):
-                forces[..., items] = test @ load
+            for some, _, load in self.values(u, points):
+                forces[..., some] = test @ load
         return forces
+
+    def spring_products(
+        self, fields: Sequence[tuple[np.ndarray, Polynomials | None]]
+    ) -> np.ndarray:
+        """(fields, fields, items): the integral of one field times the springs' force in another.
+
+        Each field is a cell field and a further stretch. Collective.
+        """
+        region = self.force.region
+        products = np.zeros((len(fields), len(fields), region.count))
+        if self.spring:
+            points, weights = self.spring_rule(max(x.degree if x else 0 for _, x in fields))
+            spring, density = self.spring.at(points), region.density(points)
+            samplers = [self._displacement(*field, points) for field in fields]
+            for items in chunks(region.count, len(fields[0][0]) * len(points)):
+                values, stiffness = [sample(items) for sample in samplers], spring(items)
+                forces = [apply(stiffness, x) * (weights[:, None] * density(items)) for x in values]
+                products[..., items] = np.einsum("imqc,jmqc->ijc", forces, values)
+        return products
+
+    def spring_rule(self, degree: int) -> Rule:
+        """Integrates the springs' product of two fields of this degree, or of V. Collective."""
+        element = self.force.region.element
+        return element.rule(spring_degree(self.spring) + 2 * max(degree - element.degree, 0))
+
+    def spring_floor(self, components: int) -> np.ndarray:
+        """(components, components, items): a stiffness that the springs have everywhere. Collective."""
+        region = self.force.region
+        centre = self.spring.at(region.element.vertices.mean(axis=0, keepdims=True))
+        share = law_floor(self.spring, Kinematics(1, components, elastic=False))
+        return (
+            centre(slice(None))[:, :, 0] * share
+            if region.count
+            else np.zeros((components, components, 0))
+        )
+
+    def _displacement(
+        self, u: np.ndarray, stretch: Polynomials | None, points: np.ndarray
+    ) -> Sampler:
+        """A function of the items that gives u plus the stretch: (components, q, items)."""
+        region = self.force.region
+        basis, nodal = region.element.values(points), region.restrict(u)
+        if stretch is None:
+            return lambda items: basis @ nodal[..., items]
+        modal = region.element.polynomials(stretch.degree, points)
+        return lambda items: basis @ nodal[..., items] + modal @ stretch.coefficients[..., items]
 
 
 def spring_forces(spring: Coefficient, u: np.ndarray) -> np.ndarray:
@@ -80,16 +176,17 @@ def spring_forces(spring: Coefficient, u: np.ndarray) -> np.ndarray:
 def spring_degree(spring: Coefficient) -> int:
     """Of a rule that integrates the springs' term of the bilinear form. Collective."""
     if spring.is_polynomial:
-        return spring.degree + 2 * spring.region.element.degree + _geometry_degree(spring)
-    return 2 * _unloaded(spring).degree
+        return spring.degree + 2 * spring.region.element.degree + _density_degree(spring)
+    return 2 * (_unloaded(spring).degree + _density_degree(spring))
 
 
 def _unloaded(spring: Coefficient) -> DistributedLoad:
+    """The springs without any force beside them."""
     return DistributedLoad(Coefficient(spring.name, spring.region, spring.shape[:1], []), spring)
 
 
 def check_spring(spring: Coefficient) -> None:
-    """Collective."""
+    """Refuse springs that are not symmetric, or negative. Collective."""
 
     def is_semidefinite(values: np.ndarray) -> bool:
         size = np.abs(values).max(axis=(0, 1))
@@ -107,6 +204,12 @@ def check_spring(spring: Coefficient) -> None:
         )
 
 
-def _geometry_degree(coefficient: Coefficient) -> int:
-    cells = coefficient.region.cells
-    return 0 if cells.affine else cells.geometry.degree + 1
+def _density_degree(coefficient: Coefficient) -> int:
+    """What the measure of curved cells adds to the degree of a rule.
+
+    That of a curved facet is no polynomial, and `Coefficient.degree` has resolved it already.
+    """
+    cells, element = coefficient.region.cells, coefficient.region.element
+    if cells.affine:
+        return 0
+    return cells.geometry.determinant_degree if element.dim == cells.dim else cells.geometry.degree

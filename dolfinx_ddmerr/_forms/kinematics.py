@@ -41,8 +41,21 @@ class Kinematics:
             basis[i, j, k] = basis[j, i, k] = 1 if i == j else np.sqrt(0.5)
         return basis.reshape(size, -1)
 
+    @cached_property
+    def tensors(self) -> np.ndarray:
+        """An orthonormal basis of all (components * dim) tensors: `strains`, then the skew ones."""
+        skew = np.zeros((self.components, self.dim, len(self.rotations)))
+        for k, (i, j) in enumerate(self.rotations):
+            skew[i, j, k], skew[j, i, k] = np.sqrt(0.5), -np.sqrt(0.5)
+        return np.hstack([self.strains, skew.reshape(len(self.strains), len(self.rotations))])
+
+    @property
+    def size(self) -> int:
+        """The number of independent strains."""
+        return self.strains.shape[1]
+
     def in_strains(self, A: np.ndarray) -> np.ndarray:
-        """Matrices (components * dim, components * dim, *batch) in that basis."""
+        """Matrices (components * dim, components * dim, *batch) in the basis of the `strains`."""
         size = self.strains.shape[1]
         return (self._pairs @ A.reshape(len(A) ** 2, -1)).reshape(size, size, *A.shape[2:])
 

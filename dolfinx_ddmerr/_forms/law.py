@@ -1,21 +1,33 @@
-"""The material: stress = H : grad u, and its picture on the reference cell.
+"""The material law, stress = H : grad u, at the points of a rule.
 
-With J the Jacobian, a stress is pulled back by sigma = J sigma_ref J^T / |det J| and a force by
-t = J t_ref. This keeps symmetry, tractions and divergence. In diffusion the components are not
-directions, and the J on the left is left out.
+Energies of stresses are sums of squares of *scaled stresses*: stresses times a root of the
+compliance. On a sliver the compliance itself, pulled back to the reference cell, would not even be
+positive in floating point.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from .. import _tolerances as tolerances
 from .._mesh.cells import Cells, Metric, Selection
-from .._tools.batched import apply, inverse_factor, is_positive, product, tabulated, transposed
+from .._mesh.regions import Sampler
+from .._tools.batched import (
+    apply,
+    chunks,
+    inverse_factor,
+    is_positive,
+    largest_eigenvalue,
+    product,
+    tabulated,
+    transposed,
+)
 from .._tools.errors import UnsupportedProblemError
 from .coefficient import Coefficient
 from .kinematics import Kinematics
+from .law_floor import law_floor
 
 
 @dataclass(frozen=True)
@@ -25,16 +37,15 @@ class Material:
     H: np.ndarray  # (components * dim, components * dim, *batch)
     kinematics: Kinematics
     metric: Metric
-    frame: Metric  # at the centre
     gradients: np.ndarray  # of the basis, as ReferenceElement.gradients gives them
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
-        """Of a cell field on these cells: (components * dim, *batch)."""
+        """The gradient of a cell field on these cells: (components * dim, *batch)."""
         gradient = product(tabulated(self.gradients, u - u[:, :1]), self.metric.inverse)
         return gradient.reshape(-1, *gradient.shape[2:])
 
     def stress(self, u: np.ndarray) -> np.ndarray:
-        """(components * dim, *batch)."""
+        """Its stress H : grad u, in the same shape."""
         return apply(self.H, self.gradient(u))
 
     def integrate(self, terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -47,62 +58,74 @@ class Material:
         stress = stress.reshape(-1, self.kinematics.dim, *stress.shape[1:])
         return product(stress, transposed(self.metric.inverse)) * self.metric.volume
 
-    def pull(self, forces: np.ndarray) -> np.ndarray:
-        """Forces (components, j, *batch) in the reference cell's axes."""
-        return product(self.frame.inverse, forces) if self.kinematics.elastic else forces
-
-    def compliance(self) -> np.ndarray:
-        """(strains, strains, *batch): the energy density of a reference stress."""
-        kinematics = self.kinematics
-        left = (
-            self.frame.jacobian
-            if kinematics.elastic
-            else np.eye(kinematics.components)[..., None, None]
-        )
-        pairs = left[:, None, :, None] * self.metric.jacobian[None, :, None, :]
-        push = kinematics.in_strains(pairs.reshape(*self.H.shape[:2], *pairs.shape[4:]))
-        root = product(inverse_factor(kinematics.in_strains(self.H)), push)
-        return product(transposed(root), root / self.metric.volume)
+    def compliance_root(self) -> np.ndarray:
+        """(strains, strains, *batch): Y, such that |Y stress|^2 is the density of energy."""
+        return inverse_factor(self.kinematics.in_strains(self.H))
 
 
 class Law:
     """A symmetric positive H on every cell."""
 
     def __init__(self, cells: Cells, H: Coefficient):
-        """Collective."""
+        """Find out what H sees of a gradient, and refuse it if it is not positive. Collective."""
         self._cells, self.H = cells, H
         self.kinematics = _classify(cells, H)
-        strains = self.kinematics.strains.shape[1]
-        self._compliance = np.empty((strains, strains, 1, cells.count))
-        self._known = np.zeros(cells.count, bool)
-
-    @property
-    def is_cellwise_constant(self) -> bool:
-        """Whether it is so on the reference cell."""
-        return self.H.is_cellwise_constant and self._cells.affine
+        self._at_centre = self.at(cells.element.vertices.mean(axis=0, keepdims=True))
 
     def at(self, points: np.ndarray) -> Callable[[Selection], Material]:
         """A function that gives the `Material` of some cells. Collective; the function is not."""
         cells, H = self._cells, self.H.at(points)
         metric, gradients = cells.metric(points), cells.element.gradients(points)
+        return partial(_material, H, self.kinematics, metric, gradients)
 
-        def sample(selection: Selection) -> Material:
-            local = metric(selection)
-            frame = local if cells.affine else cells.frame(selection)
-            return Material(H(selection), self.kinematics, local, frame, gradients)
+    def reference_root(self, cells: Selection) -> np.ndarray:
+        """(strains, strains, cells): scales a stress of the reference cell, with the law and the
+        Jacobian at the centre.
 
-        return sample
+        Such a stress is pushed forward by J stress J^T / |det J|, which keeps symmetry, tractions
+        and divergence on an affine cell. In diffusion the J on the left is left out.
+        """
+        kinematics, frame = self.kinematics, self._cells.frame(cells)
+        right = frame.jacobian[:, :, 0]
+        left = right if kinematics.elastic else np.eye(kinematics.components)[..., None]
+        pairs = left[:, None, :, None] * (right / np.sqrt(frame.volume))[None, :, None, :]
+        push = kinematics.in_strains(pairs.reshape(*self.H.shape, right.shape[2]))
+        return product(self.centre_root(cells), push)
 
-    def compliance(self, material: Material, cells: Selection) -> np.ndarray:
-        """That of the material of these cells, which is kept if it is constant in each."""
-        if not self.is_cellwise_constant:
-            return material.compliance()
-        if not self._known[cells].all():
-            self._compliance[..., cells], self._known[cells] = material.compliance(), True
-        return self._compliance[..., cells]
+    def centre_root(self, cells: Selection) -> np.ndarray:
+        """(strains, strains, cells or 1): `Material.compliance_root` at the centre."""
+        return self._at_centre(cells).compliance_root()[:, :, 0]
+
+    @cached_property
+    def softness(self) -> np.ndarray:
+        """(cells,): bounds the reference norm of a strain of unit energy, as if J were constant.
+
+        It is a bound for the whole cell, except in those without a `floor`. Collective.
+        """
+        softness = np.empty(self._cells.count)
+        for cells in chunks(len(softness), self.kinematics.strains.size):
+            root = self.reference_root(cells)
+            softness[cells] = largest_eigenvalue(product(transposed(root), root))
+        return np.sqrt(softness / np.where(self.floor > 0, self.floor, 1))
+
+    @cached_property
+    def floor(self) -> np.ndarray:
+        """(cells,): H is nowhere below this share of its value at the centre. Collective."""
+        return law_floor(self.H, self.kinematics)
+
+
+def _material(
+    H: Sampler,
+    kinematics: Kinematics,
+    metric: Callable[[Selection], Metric],
+    gradients: np.ndarray,
+    cells: Selection,
+) -> Material:
+    return Material(H(cells), kinematics, metric(cells), gradients)
 
 
 def is_symmetric(A: np.ndarray) -> bool:
+    """Whether matrices are symmetric but for rounding."""
     return vanishes(A - transposed(A), A)
 
 
@@ -117,7 +140,7 @@ def vanishes(part: np.ndarray, whole: np.ndarray) -> bool:
 
 
 def _classify(cells: Cells, H: Coefficient) -> Kinematics:
-    """Collective."""
+    """Whether the law is one of elasticity or of diffusion. Collective."""
     if not H.scan(H.probes, is_symmetric):
         raise UnsupportedProblemError(
             "The bilinear form is not symmetric in the gradients, so it has no energy to measure "

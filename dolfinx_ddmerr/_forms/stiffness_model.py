@@ -7,17 +7,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import _tolerances as tolerances
-from .._mesh.cells import Cells
+from .._mesh.cells import Cells, Selection
 from .._mesh.discretization import Discretization
-from .._tools.batched import apply, chunks, tabulated, transposed
+from .._mesh.distortion import Distortion
+from .._tools.batched import apply, chunks, product, tabulated, transposed
 from .._tools.errors import UnsupportedProblemError, refuse_if
+from .._tools.parallel import total
 from . import forms
 from .coefficient import Coefficient, Piece
 from .distributed_load import check_spring, spring_degree, spring_forces
 from .law import Law
 from .motions import FreeMotions
-from .supports import find_supports
+from .supports import read_supports
 
 _SMOOTH = 4  # the degree to integrate a smooth law at, where any close value will do
 
@@ -25,8 +26,17 @@ _SMOOTH = 4  # the degree to integrate a smooth law at, where any close value wi
 class StiffnessModel:
     """a(u, v) = int grad v : H : grad u dx + int c u.v dx + int k u.v ds, and the supports."""
 
-    def __init__(self, discretization: Discretization, a: ufl.Form, bcs: Sequence[fem.DirichletBC]):
-        """`a` is checked and frozen. Collective."""
+    def __init__(
+        self,
+        discretization: Discretization,
+        a: ufl.Form,
+        bcs: Sequence[fem.DirichletBC],
+        L: ufl.Form | None = None,
+    ):
+        """Read the law, the springs and the supports. Collective.
+
+        `a` is checked and frozen. `L` only helps to tell which facets are meant to be supported.
+        """
         self.discretization, self.cells, self.facets, self.form = (
             discretization,
             discretization.cells,
@@ -55,7 +65,7 @@ class StiffnessModel:
         check_spring(self.c)
         check_spring(self.k)
         self.caveats = self._check_geometry()
-        self.supports = find_supports(cells, discretization.facets, discretization.boundary, bcs)
+        self.supports = read_supports(discretization, bcs, a, L)
         self.free_motions = FreeMotions(
             cells,
             discretization.facets,
@@ -67,6 +77,7 @@ class StiffnessModel:
 
     @property
     def has_springs(self) -> bool:
+        """Whether `a` has a reaction term or a Robin term."""
         return bool(self.c or self.k)
 
     def spring_forces(self, u: np.ndarray) -> np.ndarray:
@@ -82,9 +93,8 @@ class StiffnessModel:
     @property
     def stress_degree(self) -> int:
         """The total degree of the stress of a finite element field, or one that comes close."""
-        H, cells = self.law.H, self.cells
-        degree = cells.element.total_degree - 1 + (H.degree if H.is_polynomial else _SMOOTH)
-        return degree + (0 if cells.affine else _SMOOTH)
+        geometry = 0 if self.cells.affine else _SMOOTH
+        return self.cells.element.total_degree - 1 + self._law_degree + geometry
 
     @property
     def is_polynomial(self) -> bool:
@@ -93,30 +103,64 @@ class StiffnessModel:
 
     @property
     def quadrature_degree(self) -> int:
-        """Of the rule for `a`. On a box, a rule has its degree in each direction. Collective."""
-        element = self.cells.element
-        gradient = element.degree - element.is_simplex
-        degree = self.stress_degree - (element.total_degree - 1) + 2 * gradient
-        return max([degree, *(spring_degree(spring) for spring in (self.c, self.k) if spring)])
+        """Of the rule for `a` on the whole mesh. Collective."""
+        return self.rule_degree(self.cells.affine)
+
+    def rule_degree(self, is_affine: bool) -> int:
+        """Of the rule for `a` on affine cells, or on the others. Collective."""
+        element, H = self.cells.element, self.law.H
+        if not H.is_polynomial:  # one rule for all cells, so that DOLFINx can assemble the same
+            is_affine = self.cells.affine
+        gradient = element.degree - element.is_simplex  # on a box, in each direction
+        degree = 2 * gradient + self._law_degree + (0 if is_affine else _SMOOTH)
+        springs = [spring_degree(spring) for spring in (self.c, self.k) if spring]
+        return max(degree, H.asked_degree, *springs)
 
     def energy(self, u: np.ndarray) -> np.ndarray:
         """a(u, u) on each cell, for a cell field. Collective."""
-        return np.maximum(self._product(u, u, self.quadrature_degree), 0)
+        return np.maximum(self._product(u, u, 0), 0)
 
-    def product(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """a(u, v) on each cell, even if the law takes a fine rule to get it right. Collective."""
+    def product(self, u: np.ndarray, v: np.ndarray, extra: int = 0) -> np.ndarray:
+        """a(u, v) on each cell, even if the law takes a fine rule to get it right. Collective.
+
+        On curved cells no rule is exact. `extra` raises its degree there, to see by how much.
+        """
         H = self.law.H
-        extra = 0 if H.is_polynomial else 2 * H.degree
-        return self._product(u, v, self.quadrature_degree + extra)
+        return self._product(u, v, 0 if H.is_polynomial else 2 * H.degree, extra)
 
-    def _product(self, u: np.ndarray, v: np.ndarray, degree: int) -> np.ndarray:
-        points, weights = self.cells.element.rule(degree)
-        sample, result = self.law.at(points), self.spring_energy(u, v)
-        for cells in chunks(self.cells.count, len(u) * self.cells.dim * len(points)):
-            material = sample(cells)
-            gradient = material.gradient(u[..., cells])
-            other = gradient if v is u else material.gradient(v[..., cells])
-            result[cells] += material.integrate(apply(material.H, gradient) * other, weights)
+    def pull(self, forces: np.ndarray, cells: Selection) -> np.ndarray:
+        """Forces (components, j, cells) in the axes of the reference cell. Fluxes stay as they are."""
+        if not self.kinematics.elastic:
+            return forces
+        return product(self.cells.frame(cells).inverse[:, :, 0], forces)
+
+    def push(self, forces: np.ndarray, cells: Selection) -> np.ndarray:
+        """The inverse of `pull`."""
+        if not self.kinematics.elastic:
+            return forces
+        return product(self.cells.frame(cells).jacobian[:, :, 0], forces)
+
+    @cached_property
+    def distortion(self) -> Distortion:
+        """How far each cell is from an affine one."""
+        return Distortion.of(self.cells)
+
+    @property
+    def _law_degree(self) -> int:
+        return self.law.H.degree if self.law.H.is_polynomial else _SMOOTH
+
+    def _product(self, u: np.ndarray, v: np.ndarray, extra: int, if_curved: int = 0) -> np.ndarray:
+        """a(u, v) on each cell, with rules that are raised by some degrees. Collective."""
+        cells, result = self.cells, self.spring_energy(u, v)
+        for is_affine in cells.kinds:
+            degree = self.rule_degree(is_affine) + extra + (0 if is_affine else if_curved)
+            points, weights = cells.element.rule(degree)
+            sample = self.law.at(points)
+            for some in cells.batches(is_affine, len(u) * cells.dim * len(points)):
+                material = sample(some)
+                gradient = material.gradient(u[..., some])
+                other = gradient if v is u else material.gradient(v[..., some])
+                result[some] += material.integrate(apply(material.H, gradient) * other, weights)
         return result
 
     @cached_property
@@ -150,25 +194,28 @@ class StiffnessModel:
         return self.cells.assemble(np.broadcast_to(self.cell_stiffness, self.cells.nodes.shape))
 
     def _check_geometry(self) -> tuple[str, ...]:
+        """Refuse cells that the space cannot turn, and give a caveat for singular ones. Collective."""
         cells = self.cells
-        if cells.distortion <= tolerances.NEARLY_AFFINE:
+        refuse_if(
+            cells.comm,
+            self.kinematics.elastic
+            and cells.geometry.degree > cells.element.degree
+            and cells.is_curved.any(),
+            "The cells are curved to a higher degree than the displacement's, so they cannot "
+            f"rotate without straining. Use a space of degree {cells.geometry.degree}.",
+        )
+        if not (count := round(total(cells.comm, cells.least_volume == 0))):
             return ()
-        if self.kinematics.elastic and cells.geometry.degree > cells.element.degree:
-            raise UnsupportedProblemError(
-                "The cells are curved to a higher degree than the displacement's, so they cannot "
-                f"rotate without straining. Use a space of degree {cells.geometry.degree}."
-            )
         return (
-            "Some cells are curved, or are quadrilaterals or hexahedra other than parallelograms "
-            "and parallelepipeds, and the proof needs affine cells. Mesh with straight-sided "
-            "triangles or tetrahedra for a guarantee.",
+            f"The Jacobian vanishes somewhere in {count} of the cells, as in a quarter-point or a "
+            "collapsed element, and the proof needs it positive. Remesh there.",
         )
 
 
 def _refuse_other_terms(
     discretization: Discretization, pieces: dict[forms.Kind, list[Piece]]
 ) -> None:
-    """Collective."""
+    """Refuse the terms that are neither a law nor a spring, unless they are zero. Collective."""
     cells = discretization.cells
     for (integral_type, orders), some in pieces.items():
         region = discretization.interior if integral_type == "cell" else discretization.boundary
@@ -186,7 +233,7 @@ def _refuse_other_terms(
 
 
 def _check_cover(cells: Cells, pieces: list[Piece]) -> None:
-    """Collective."""
+    """Refuse cells that have no stiffness. Collective."""
     covered = np.zeros(cells.count, bool)
     for piece in pieces:
         covered |= True if piece.counts is None else piece.counts > 0

@@ -5,19 +5,22 @@ that may be discontinuous, or the forces of each cell, and is what the parts of 
 to each other. A *node field* is (components, nodes), over the owned and ghost nodes of V.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import basix.ufl
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from .. import _tolerances as tolerances
 from .._tools import compatibility
 from .._tools.batched import chunks, cofactors, sum_by, tabulated, transposed
-from .._tools.errors import refuse_if
-from .._tools.parallel import Sharing
+from .._tools.errors import UnsupportedProblemError
+from .._tools.parallel import Sharing, minimum, on_all, on_any, total
+from .bernstein import bernstein
 from .element import ReferenceElement, reference_element
 
 EPSILON = np.finfo(float).eps
@@ -35,28 +38,32 @@ class Metric:
 
     @staticmethod
     def of(jacobian: np.ndarray) -> "Metric":
+        """The metric of these Jacobians."""
         cofactor, determinant = cofactors(jacobian)
         with np.errstate(all="ignore"):
             return Metric(jacobian, transposed(cofactor / determinant), determinant)
 
     @property
     def volume(self) -> np.ndarray:
+        """The volume that a unit of reference volume becomes."""
         return np.abs(self.determinant)
 
 
 class Cells:
-    """The owned cells of V's mesh, in DOLFINx's order."""
+    """The owned cells of V's mesh, in DOLFINx's order.
+
+    A cell is *curved* if it is no affine image of the reference cell. That includes general
+    quadrilaterals and hexahedra with straight edges. Its *frame* is its metric at the centre.
+    """
 
     def __init__(self, V: fem.FunctionSpace):
-        """Collective."""
+        """Measure the cells, and refuse folded ones. Collective."""
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
-        element, cmap = V.element.basix_element, self.mesh.ufl_domain().ufl_coordinate_element()
+        element = V.element.basix_element
         self.element = reference_element(
             element.cell_type, element.degree, element.lagrange_variant
         )
-        self.geometry: ReferenceElement = reference_element(
-            element.cell_type, cmap.degree, cmap.lagrange_variant
-        )
+        self.geometry, self._to_lagrange = _geometry_element(self.mesh)
         self.dim: int = self.element.dim
         self.components: int = V.dofmap.bs
         self.count: int = self.mesh.topology.index_map(self.dim).size_local
@@ -68,21 +75,37 @@ class Cells:
 
         # All coordinates are taken from a corner of the mesh, which may be far from the origin.
         x = self.mesh.geometry.x[:, : self.dim]
-        self._corner = np.min(self.comm.allgather([own.min(initial=np.inf) for own in x.T]), axis=0)
+        self.corner = minimum(self.comm, np.array([own.min(initial=np.inf) for own in x.T]))
         self._x = self._shifted_geometry()
         self._x_nodes = np.array(
             compatibility.geometry_dofmap(self.mesh)[: self.count].T, order="C"
         )
-        self.points = np.zeros((self.dim, self.node_count))  # of V's nodes
+        self.points = np.zeros((self.dim, self.node_count))  # of the nodes of the owned cells
         jacobian, inverse = np.empty((2, self.dim, self.dim, 1, self.count))
         self._frames = Metric(jacobian, inverse, np.empty((1, self.count)))
-        self.distortion = self._measure()  # from affine cells, relative to their size
-        self._check()
+        gaps = self._measure()
+        self._is_exact = gaps == 0  # affine to the rounding of the coordinates
+        self.is_curved = gaps > tolerances.NEARLY_AFFINE  # (cells,)
+        self.affine = on_all(self.comm, self._is_exact.all())  # all of them, on all ranks
+        # Whether the Jacobian is constant, for each kind of cell that some rank has.
+        self.kinds = [kind for kind in (True, False) if on_any(self.comm, kind in self._is_exact)]
+        self.least_volume = self._check()  # (cells,): bounds det J / det J0 from below
 
-    @property
-    def affine(self) -> bool:
-        """Whether the Jacobian is constant in each cell, to the rounding of the coordinates."""
-        return self.distortion == 0
+    def batches(self, is_affine: bool, width: int) -> Iterator[Selection]:
+        """The cells of one of the `kinds`, in chunks for `width` numbers a cell."""
+        chosen = self._is_exact == is_affine
+        if chosen.all():
+            return chunks(self.count, width)
+        indices = np.flatnonzero(chosen)
+        return (indices[some] for some in chunks(len(indices), width))
+
+    @cached_property
+    def aspect(self) -> np.ndarray:
+        """(cells,): 1 on a regular cell, and about half its length over its thickness on a thin one."""
+        norms = (
+            np.einsum("ijqc,ijqc->c", x, x) for x in (self._frames.jacobian, self._frames.inverse)
+        )
+        return np.sqrt(math.prod(norms)) / self.dim
 
     @cached_property
     def broken(self) -> fem.FunctionSpace:
@@ -95,11 +118,22 @@ class Cells:
 
     def have_moved(self) -> bool:
         """Whether the user has changed the mesh's coordinates since. Collective."""
-        return not all(self.comm.allgather(np.array_equal(self._shifted_geometry(), self._x)))
+        return not on_all(self.comm, np.array_equal(self._shifted_geometry(), self._x))
 
     def coordinates(self, cells: Selection) -> np.ndarray:
-        """The nodes of the geometry: (dim, nodes, cells)."""
-        return self._x.take(self._x_nodes[:, cells], axis=1)
+        """The nodes of `geometry`, measured from `corner`: (dim, nodes, cells)."""
+        x = self._x.take(self._x_nodes[:, cells], axis=1)
+        return x if self._to_lagrange is None else self._to_lagrange @ x
+
+    def edges(self, cells: Selection) -> np.ndarray:
+        """The same from each cell's first vertex, which keeps rounding out of their derivatives."""
+        x = self.coordinates(cells)
+        return x - x[:, :1]
+
+    def node_offsets(self, cells: Selection) -> np.ndarray:
+        """Likewise for the nodes of V: (dim, nodes, cells)."""
+        x = self.points.take(self.nodes[:, cells], axis=1)
+        return x - x[:, :1]
 
     def frame(self, cells: Selection) -> Metric:
         """The metric at the centre."""
@@ -113,7 +147,13 @@ class Cells:
         if self.affine:
             return self.frame
         table = self.geometry.gradients(points)
-        return lambda cells: Metric.of(tabulated(table, self.coordinates(cells)))
+
+        def sample(cells: Selection) -> Metric:
+            if self._is_exact[cells].all():
+                return self.frame(cells)
+            return Metric.of(tabulated(table, self.edges(cells)))
+
+        return sample
 
     def restrict(self, field: np.ndarray) -> np.ndarray:
         """The cell field of a node field."""
@@ -131,11 +171,17 @@ class Cells:
 
     def function(self, field: np.ndarray, name: str) -> fem.Function:
         """The Function in V of a continuous cell field. Collective."""
-        values = np.zeros((self.components, self.node_count))
-        for row, own in zip(values, field, strict=True):
+        values = np.zeros((self.components + 1, self.node_count))
+        for row, own in zip(values, [*field, 1], strict=True):
             row[self.nodes] = own
+        # A rank may own a node that only its ghost cells touch. It takes the others' value.
+        owned = self.V.dofmap.index_map.size_local
+        is_orphan = values[-1, :owned] == 0
+        if on_any(self.comm, is_orphan.any()):
+            sums = self.node_sharing.sum(values.copy())[:, :owned][:, is_orphan]
+            values[:, np.flatnonzero(is_orphan)] = sums / np.maximum(sums[-1], 1)
         u = compatibility.new_function(self.V, name)
-        u.x.array[:] = values.T.ravel()
+        u.x.array[:] = values[:-1].T.ravel()
         u.x.scatter_forward()
         return u
 
@@ -147,19 +193,40 @@ class Cells:
         return u
 
     def _shifted_geometry(self) -> np.ndarray:
-        return np.subtract(self.mesh.geometry.x[:, : self.dim].T, self._corner[:, None], order="C")
+        return np.subtract(self.mesh.geometry.x[:, : self.dim].T, self.corner[:, None], order="C")
 
-    def _measure(self) -> float:
-        """Fill in the points and Jacobians, and return the distortion. Collective."""
-        geometry, distortion = self.geometry, 0.0
-        centre = geometry.vertices.mean(axis=0, keepdims=True)
-        gradients, values = (
-            geometry.gradients(centre),
-            geometry.values(self.element.basix_element.points),
+    def refuse_folded(self, badness: np.ndarray, fault: str) -> None:
+        """Refuse the mesh if any cell has a positive `badness`, and say where. Collective."""
+        if not (count := round(total(self.comm, badness > 0))):
+            return
+        worst = -minimum(self.comm, -badness.max(initial=0))
+        rank = minimum(self.comm, self.comm.rank if (badness == worst).any() else self.comm.size)
+        centre = np.zeros(self.dim)
+        if self.comm.rank == rank:
+            centre += self.coordinates(np.argmax(badness)[None]).mean(axis=1)[:, 0] + self.corner
+        self.comm.Bcast(centre, int(rank))
+        advice = "Repair the mesh."
+        if self.geometry.degree > 1:
+            advice = (
+                "In gmsh, set Mesh.HighOrderOptimize to 1 or 2, or use smaller cells where the "
+                "surface is strongly curved."
+            )
+        raise UnsupportedProblemError(
+            f"The mesh has {count} degenerate cell{'s' * (count > 1)}: {fault}. The worst is near "
+            f"({', '.join(f'{x:.6g}' for x in centre)}). {advice}"
         )
-        steps = (
-            geometry.basix_element.points - geometry.basix_element.points[0]
-        ) @ geometry.frame.T
+
+    def _measure(self) -> np.ndarray:
+        """Fill in the points and the frames, and return each cell's distance from an affine one.
+
+        That is relative to the cell's thickness, and 0 if rounding explains it.
+        """
+        geometry, gaps = self.geometry, np.zeros(self.count)
+        centre = geometry.vertices.mean(axis=0, keepdims=True)
+        gradients = geometry.gradients(centre)
+        values = geometry.values(self.element.basix_element.points)
+        nodes = geometry.basix_element.points
+        steps = (nodes - nodes[0]) @ geometry.frame.T
         for cells in chunks(self.count, self.dim * geometry.size):
             x = self.coordinates(cells)
             edges = x - x[:, :1]
@@ -169,29 +236,39 @@ class Cells:
             stored.determinant[:] = frame.determinant
             if geometry.total_degree > 1:
                 gap = np.abs(edges - steps @ frame.jacobian[:, :, 0]).max(axis=(0, 1))
-                gap[
-                    gap
-                    <= tolerances.COORDINATE_ROUNDING
-                    * EPSILON
-                    * (x.max(axis=(0, 1)) + np.abs(self._corner).max())
-                ] = 0
+                size = x.max(axis=(0, 1)) + np.abs(self.corner).max()
+                gap[gap <= tolerances.COORDINATE_ROUNDING * EPSILON * size] = 0
                 with np.errstate(all="ignore"):
-                    thinness = np.abs(frame.inverse).max(axis=(0, 1, 2))
-                    distortion = max(distortion, np.nan_to_num(gap * thinness).max())
-        return max(self.comm.allgather(float(distortion)))
+                    gaps[cells] = np.nan_to_num(gap * np.abs(frame.inverse).max(axis=(0, 1, 2)))
+        return gaps
 
-    def _check(self) -> None:
-        """Collective."""
-        metric = self.metric(np.vstack([self.element.near_vertices(), self.element.rule(4)[0]]))
-        sound = True
-        for cells in chunks(self.count, self.dim**2 * (1 if self.affine else 40)):
-            local = metric(cells)
-            size = np.abs(local.jacobian).max(axis=(0, 1)) ** self.dim
-            signed = local.determinant * np.sign(local.determinant[0])
-            sound &= bool((signed > tolerances.FLAT_CELL * size).all())
-        refuse_if(
-            self.comm,
-            not sound,
-            "The mesh has degenerate cells: flat, folded over, or with NaN or infinite "
-            "coordinates. Repair the mesh.",
-        )
+    def _check(self) -> np.ndarray:
+        """Refuse flat and folded cells, and return `least_volume`. Collective.
+
+        It is 0 where det J comes so close to zero that it cannot be shown to be positive.
+        """
+        size = np.abs(self._frames.jacobian).max(axis=(0, 1, 2), initial=0) ** self.dim
+        is_flat = ~(self._frames.volume[0] > tolerances.FLAT_CELL * size)
+        least, found = np.ones((2, self.count))
+        if (curved := np.flatnonzero(self.is_curved & ~is_flat)).size:
+            basis = bernstein(self.geometry.cell, self.geometry.determinant_degree)
+            metric = self.metric(basis.points)
+            for some in chunks(len(curved), self.dim**2 * len(basis.points)):
+                cells = curved[some]
+                ratios = metric(cells).determinant / self.frame(cells).determinant
+                least[cells], found[cells] = basis.least(ratios)
+        badness = np.where(is_flat, 1, -found - tolerances.NEARLY_AFFINE)
+        self.refuse_folded(badness, "flat, folded over, or with NaN or infinite coordinates")
+        return np.where(found > tolerances.NEARLY_AFFINE, np.maximum(least, 0), 0)
+
+
+def _geometry_element(mesh: Mesh) -> tuple[ReferenceElement, np.ndarray | None]:
+    """The Lagrange element that holds the cells' maps, and the matrix to its nodes if it differs.
+
+    It does for serendipity cells, which leave out the nodes in the middle of faces and cells.
+    """
+    given = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    if given.family == basix.ElementFamily.P and given.interpolation_is_identity:
+        return reference_element(given.cell_type, given.degree, given.lagrange_variant), None
+    lagrange = reference_element(given.cell_type, given.embedded_superdegree)
+    return lagrange, given.tabulate(0, lagrange.basix_element.points)[0, :, :, 0]

@@ -22,7 +22,7 @@ class Discretization:
         self.options = options
 
     def compile(self, form: ufl.Form) -> fem.Form:
-        """Collective."""
+        """The form, compiled with the user's options. Collective."""
         return fem.form(form, **{key: dict(value or {}) for key, value in self.options.items()})
 
     def may_underintegrate(self, form: ufl.Form) -> bool:

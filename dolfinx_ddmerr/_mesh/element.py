@@ -49,7 +49,13 @@ class ReferenceElement:
 
     @property
     def total_degree(self) -> int:
+        """The highest sum of the powers in a basis function."""
         return self.degree if self.is_simplex else self.degree * self.dim
+
+    @property
+    def determinant_degree(self) -> int:
+        """Of det J, if this element describes the geometry. On a box it is in each direction."""
+        return self.dim * (self.degree - 1) if self.is_simplex else self.dim * self.degree - 1
 
     @cached_property
     def frame(self) -> np.ndarray:
@@ -98,10 +104,14 @@ class ReferenceElement:
         )
 
     def rule(self, degree: int) -> Rule:
-        """Its weights are positive and its points inside, unlike some of Basix's default ones."""
+        """A quadrature rule that is exact to a degree: on a box, in each direction.
+
+        Its weights are positive and its points inside, unlike some of Basix's default ones.
+        """
         return basix.make_quadrature(self.cell, max(degree, 1), self.scheme(degree))
 
     def scheme(self, degree: int) -> basix.QuadratureType:
+        """The family of `rule`: Xiao and Gimbutas's has the fewest points, where it is tabulated."""
         tabulated = self.is_simplex and degree <= {2: 30, 3: 15}.get(self.dim, -1)
         return basix.QuadratureType["xiao_gimbutas" if tabulated else "gauss_jacobi"]
 
@@ -114,6 +124,19 @@ class ReferenceElement:
         points = points[:1] if self.total_degree == 1 else points
         table = self.basix_element.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0]
         return np.tensordot(np.linalg.inv(self.frame).T, table, 1)
+
+    def hessians(self, points: np.ndarray) -> np.ndarray:
+        """Their second derivatives: (dim, dim, q, nodes)."""
+        table = self.basix_element.tabulate(2, np.ascontiguousarray(points))[..., 0]
+        units, inverse = np.eye(self.dim, dtype=int), np.linalg.inv(self.frame)
+        in_X = np.array([[table[basix.index(*(a + b))] for a in units] for b in units])
+        return np.einsum("ai,bj,abqn->ijqn", inverse, inverse, in_X)
+
+    def polynomial_degrees(self, degree: int) -> np.ndarray:
+        """The total degree of each of the `polynomials`. Those of a lower degree keep their order."""
+        degrees = np.indices((degree + 1,) * self.dim).sum(axis=0).ravel()
+        degrees = degrees[degrees <= degree]
+        return np.sort(degrees) if self.is_simplex else degrees
 
     def polynomials(self, degree: int, points: np.ndarray) -> np.ndarray:
         """An orthonormal basis of the polynomials of a total degree: (q, polynomials)."""

@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 
-from .._tools.batched import sum_by
+from .._tools.batched import chunks, sum_by
 from .._tools.errors import refuse_if
 from .._tools.kernels import kernels
 from .._tools.parallel import Sharing
@@ -14,7 +14,7 @@ class Entities:
     """The mesh entities of one dimension that the owned cells touch, in DOLFINx's order."""
 
     def __init__(self, cells: Cells, dim: int, zone: np.ndarray | None = None):
-        """With a list of cells as `zone`, only theirs are numbered. Collective."""
+        """Number the entities. With a list of cells as `zone`, only theirs count. Collective."""
         topology, per_cell = cells.mesh.topology, len(basix.topology(cells.element.cell)[dim])
         topology.create_entities(dim)
         topology.create_connectivity(cells.dim, dim)
@@ -37,7 +37,7 @@ class Facets(Entities):
     """The facets, with the cells on either side."""
 
     def __init__(self, cells: Cells):
-        """Collective."""
+        """Find each side's neighbour, and refuse a mesh that is no manifold. Collective."""
         super().__init__(cells, cells.dim - 1)
         self._cell_count = cells.count
         first = cells.mesh.topology.index_map(cells.dim).local_range[0]
@@ -61,17 +61,17 @@ class Facets(Entities):
 
     def _check_unfolded(self, cells: Cells, sides: np.ndarray) -> None:
         """The two cells of a facet must lie on either side of it. Collective."""
-        if cells.affine:
-            slant = (
-                np.sqrt([2, 3, 5.9])[: cells.dim] ** np.e
-            )  # any direction that no facet contains
-            along = np.tensordot(cells.frame(slice(None)).inverse[:, :, 0], slant, (1, 0))
-            outward = self.sum(np.sign(cells.element.facet_normals @ along))
-            refuse_if(
-                cells.comm,
-                (np.abs(outward[sides == 2]) == 2).any(),
-                "The mesh has degenerate cells: some are folded over their neighbours. Repair it.",
-            )
+        slant = np.sqrt([2, 3, 5.9])[: cells.dim] ** np.e  # a direction that no facet contains
+        element, outward = cells.element, np.empty(self.of_cell.shape)
+        centres = element.on_facets(element.facet.vertices.mean(axis=0, keepdims=True))[:, 0]
+        metric = cells.metric(centres)
+        for some in chunks(cells.count, element.facet_normals.size * cells.dim):
+            along = np.tensordot(slant, metric(some).inverse, (0, 1))
+            outward[:, some] = np.sign((element.facet_normals.T[..., None] * along).sum(axis=0))
+        is_folded = (np.abs(self.sum(outward)) == 2) & (sides == 2)
+        cells.refuse_folded(
+            is_folded.take(self.of_cell).sum(axis=0), "folded over their neighbours"
+        )
 
     def connected(self, parts: np.ndarray | None = None) -> tuple[int, np.ndarray]:
         """The count and labels of the facet-connected pieces of this rank's `parts`."""

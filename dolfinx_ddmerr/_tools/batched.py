@@ -21,7 +21,13 @@ def chunks(count: int, floats_per_item: int) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def as_slice(indices: np.ndarray) -> slice | np.ndarray:
+    """Ascending indices as a slice, which selects without copying, if they have no gaps."""
+    return slice(indices[0], indices[-1] + 1) if indices[-1] - indices[0] < len(indices) else indices
+
+
 def transposed(A: np.ndarray) -> np.ndarray:
+    """A view of the transposed matrices."""
     return A.swapaxes(0, 1)
 
 
@@ -91,7 +97,8 @@ def is_positive(factor: np.ndarray) -> bool:
 def largest_eigenvalue(A: np.ndarray) -> np.ndarray:
     """An upper bound for positive matrices: the 8-norm of the eigenvalues."""
     trace = np.einsum("ii...->...", A)
-    square = product(A / trace, A / trace)
+    scaled = A / np.where(trace > 0, trace, 1)
+    square = product(scaled, scaled)
     return trace * (product(square, square) ** 2).sum(axis=(0, 1)) ** 0.125
 
 

@@ -20,7 +20,8 @@ def descend(
     preconditioner: Operator,
     energy: float,
     patience: float,
-) -> None:
+    most_steps: int = _MOST_STEPS,
+) -> bool:
     """Find an x that nearly minimises `energy + 2 gradient.x + x.hessian(x)`. Collective.
 
     It is added to `parts`, which are contiguous arrays that stand for x one after the other.
@@ -28,11 +29,14 @@ def descend(
     On these problems the excess energy falls like a power of the step count n, so n times the
     last gain measures what is left to gain. The search stalls once that is below the share
     `1 / patience` of the energy, which takes longer on harder problems. `gradient` is used up.
+
+    Returns:
+        Whether it ended before `most_steps`.
     """
     direction, z = np.zeros((2, len(gradient)))
     ends = np.cumsum([part.size for part in parts])[:-1]
     previous, start = 1.0, abs(energy)
-    for step in range(1, _MOST_STEPS + 1):
+    for step in range(1, most_steps + 1):
         preconditioner(gradient, z)
         norm = comm.allreduce(gradient @ z)
         if not norm > 0:
@@ -50,6 +54,9 @@ def descend(
         energy -= gain
         if patience * max(step, 10) * gain <= abs(energy) or abs(energy) <= 1e-12 * start:
             break
+    else:
+        return False
+    return True
 
 
 def _add(factor: float, x: np.ndarray, y: np.ndarray) -> None:

@@ -75,7 +75,7 @@ class Skeleton:
         return cells.element.facet.values(self.element.facet.basix_element.points) @ x
 
     def restricted(self) -> tuple[np.ndarray, np.ndarray]:
-        """The facets on the rim, and (components, those facets): where the traction may change.
+        """The facets with one side only, and (components, those facets): where the traction may change.
 
         It may on a support, and not where it is given or where the zone ends. Collective.
         """

@@ -23,21 +23,21 @@ from .skeleton import Skeleton
 
 @dataclass(frozen=True)
 class Tractions:
-    """A facet field between the cells, and values of their own for the sides on the rim.
+    """The tractions on all sides: a facet field, and values of their own for some sides.
 
-    The rim is where a traction is given, or where a support takes up any jump.
+    Those are the sides where a traction is given, or where a support takes up any jump.
     """
 
     skeleton: Skeleton
     field: np.ndarray
-    place: np.ndarray  # (cells,): in `rim`, or -1
-    rim: np.ndarray  # tractions of the cells that have such a side
+    own_place: np.ndarray  # (cells,): in `own`, or -1
+    own: np.ndarray  # tractions of the cells that have such a side
 
     def on(self, cells: Selection) -> np.ndarray:
-        """(components, facets of a cell * nodes of a facet, cells)."""
-        values, place = self.skeleton.gather(self.field, cells), self.place[cells]
-        on_rim = np.flatnonzero(place >= 0)
-        values[..., on_rim] += self.rim[..., place[on_rim]]
+        """The tractions of some cells: (components, facets of a cell * nodes of a facet, cells)."""
+        values, place = self.skeleton.gather(self.field, cells), self.own_place[cells]
+        with_own = np.flatnonzero(place >= 0)
+        values[..., with_own] += self.own[..., place[with_own]]
         return values
 
 
@@ -45,7 +45,7 @@ class Equilibrator:
     """What the technique needs of one structure, whatever its loads."""
 
     def __init__(self, model: StiffnessModel):
-        """Collective."""
+        """Weigh the sides, and sort them into linked, supported and loaded ones. Collective."""
         self._model, facets = model, model.facets
         self.skeleton = Skeleton(model, model.cells.element)
         compliance = 1 / model.side_stiffness
@@ -53,11 +53,11 @@ class Equilibrator:
         self._share = compliance * self._weight  # in the average, the softer side counts for more
         given = facets.exterior * np.int8(GIVEN)
         self._kind = np.where(model.supports.held, np.int8(HELD), given)
-        self._rim = np.flatnonzero(self._kind.any(axis=(0, 1)))
+        self._bordering = np.flatnonzero(self._kind.any(axis=(0, 1)))
         self._place = np.full(model.cells.count, -1, np.int32)
-        self._place[self._rim] = np.arange(len(self._rim))
-        component, facet, cell = np.nonzero(self._kind[..., self._rim])
-        self._unlinked = component, slice(None), facets.of_cell[facet, self._rim[cell]]
+        self._place[self._bordering] = np.arange(len(self._bordering))
+        component, facet, cell = np.nonzero(self._kind[..., self._bordering])
+        self._unlinked = component, slice(None), facets.of_cell[facet, self._bordering[cell]]
 
     def tractions(
         self, forces: NodalForces, more: np.ndarray | None = None
@@ -67,7 +67,7 @@ class Equilibrator:
         `more` is a flux of V's degree, to be added to that of the forces before the average.
         """
         cells, boundary = self._model.cells, self._model.discretization.boundary
-        element, width, rim = cells.element, self.skeleton.width, self._rim
+        element, width, bordering = cells.element, self.skeleton.width, self._bordering
 
         def of_stress(some: Selection) -> np.ndarray:
             moments = _side_moments(element, forces.flux_degree) @ forces.flux[..., some]
@@ -75,12 +75,12 @@ class Equilibrator:
                 moments += _side_moments(element, element.degree) @ more[..., some]
             return moments
 
-        kind = self._kind[..., rim].repeat(width, axis=1)
-        given = np.zeros((cells.components, *element.facet_nodes.shape, len(rim)))
+        kind = self._kind[..., bordering].repeat(width, axis=1)
+        given = np.zeros((cells.components, *element.facet_nodes.shape, len(bordering)))
         given[:, boundary.facet_of, :, self._place[boundary.cell_of]] = (
             forces.loads.surface.transpose(2, 0, 1)
         )
-        own = (kind == HELD) * of_stress(rim)
+        own = (kind == HELD) * of_stress(bordering)
         own += (kind == GIVEN) * given.reshape(own.shape)
         field = self._link(of_stress, self._share)
         tractions = Tractions(self.skeleton, field, self._place, own)
@@ -94,7 +94,9 @@ class Equilibrator:
         nodes = element.facet_nodes.ravel()
         field += self._link(lambda some: potentials[:, nodes, some], self._weight)
         own += (
-            (kind == HELD) * potentials[..., rim][:, nodes] * self._weight[:, rim].repeat(width, 0)
+            (kind == HELD)
+            * potentials[..., bordering][:, nodes]
+            * self._weight[:, bordering].repeat(width, 0)
         )
         return tractions, forces.size_of(defects)
 
@@ -111,8 +113,8 @@ class Equilibrator:
         skeleton.sum_ranks(jumps)
         jumps = jumps.reshape(len(jumps), skeleton.width, model.facets.count)
         jumps[..., model.discretization.boundary.entities] -= surface
-        component, facet, cell = np.nonzero(self._kind[..., self._rim] == HELD)
-        jumps[component, :, model.facets.of_cell[facet, self._rim[cell]]] = 0
+        component, facet, cell = np.nonzero(self._kind[..., self._bordering] == HELD)
+        jumps[component, :, model.facets.of_cell[facet, self._bordering[cell]]] = 0
         return np.einsum("mjf,mjf->jf", jumps, jumps) * self._softness
 
     @cached_property

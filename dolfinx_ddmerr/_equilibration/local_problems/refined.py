@@ -4,62 +4,71 @@ It underestimates the energy of each cell, so it gives an estimate and never a b
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import linalg
 
-from ..._forms.law import Material
-from ..._mesh.cells import Selection
 from ..._mesh.element import ReferenceElement, Rule
-from ..._tools.batched import chunks, inverse_factor
+from ..._mesh.split import Split, uniform_split
+from ..._tools.batched import chunks, inverse_factor, product, transposed
 from .lifting import facet_mass
-from .split import Split, uniform_split
-from .stress import LiftedStress, StressSampler
+from .stress import RecoveredStress, StressSampler
 
 
 @dataclass(frozen=True)
-class RefinedStress(LiftedStress):
+class RefinedStress(RecoveredStress):
     """The stress of the displacement that the same tractions and load give on the refined cell."""
 
-    @property
-    def degree(self) -> int:
-        return self.lifting.element.total_degree - 1
+    @cached_property
+    def degrees(self) -> np.ndarray:
+        """(cells,): its degree on each part of the refined cell."""
+        return np.full(self.model.cells.count, self.model.cells.element.total_degree - 1)
 
     @property
     def oscillation(self) -> np.ndarray:
-        return np.zeros_like(self.forces.loads.oscillation)
+        """The paper has none."""
+        return np.zeros((2, self.model.cells.count))
 
     def rule(self, degree: int) -> Rule:
-        return _refinement(self.lifting.element).rule(degree)
+        """Exact on each part of the refined cell."""
+        return _refinement(self.model.cells.element).rule(degree)
 
-    def at(self, degree: int) -> StressSampler:
-        element, kinematics = self.lifting.element, self.lifting.kinematics
-        points, weights = self.rule(degree)
+    def sampler(self, rule_degree: int) -> StressSampler:
+        """Solves the local problems of some cells, with the Jacobian at the centre. Collective."""
+        model, loads = self.model, self.forces.loads
+        element, kinematics = model.cells.element, model.kinematics
+        points, weights = self.rule(rule_degree)
         gradients = _fine_basis(element, points)[1:]
         basis = kinematics.strains.reshape(kinematics.components, element.dim, -1)
         strains = np.einsum("ijs,jqn->qsin", basis, gradients).reshape(
-            len(points), basis.shape[2], -1
+            len(points), kinematics.size, -1
         )
         rigid = linalg.null_space(strains.reshape(-1, strains.shape[-1]), rcond=1e-10)
-        traction_work, load_work = _data_work(element, self.forces.loads.degree)
+        traction_work, load_work = _data_work(element, loads.polynomial.degree)
         stress_work = (gradients * weights[:, None]).reshape(-1, gradients.shape[-1]).T
-        flux_of = self.forces.load_case.flux(points)
+        material_of, flux_of = model.law.at(points), self.forces.load_case.flux(points)
 
-        def sample(material: Material, cells: Selection) -> np.ndarray:
-            count = material.frame.determinant.size
-            own = material.pull(flux_of(material, self.u, cells))
-            own = np.broadcast_to(own, (*basis.shape[:2], len(points), count))
-            data = traction_work @ self.tractions.on(cells)
-            data += load_work @ self.forces.loads.polynomial[..., cells]
-            right = material.pull(data[:, :, None])[:, :, 0]
-            right -= stress_work @ own.reshape(len(own), -1, count)
-            right = right.reshape(-1, count).T
-            roots = inverse_factor(material.compliance()).transpose(3, 2, 0, 1)
-            stress = np.einsum("ijs,ijqc->sqc", basis, own)
+        def sample(cells: np.ndarray, _: dict) -> np.ndarray:
+            material, count = material_of(cells), len(cells)
+            flux = flux_of(material, self.u, cells)
+            flux = np.broadcast_to(flux, (*basis.shape[:2], len(points), count))
+            data = (
+                traction_work @ self.tractions.on(cells)
+                + load_work @ loads.polynomial.coefficients[..., cells]
+            )
+            residual = model.pull(data - stress_work @ flux.reshape(len(flux), -1, count), cells)
+            residual = residual.reshape(-1, count).T
+
+            root = model.law.reference_root(cells)
+            roots = inverse_factor(product(transposed(root), root)).transpose(2, 0, 1)[:, None]
+            change = np.empty((kinematics.size, len(points), count))
             for some in chunks(count, strains.size // 50 + 1):
-                stress[..., some] += _solve(roots[some], strains, weights, rigid, right[some])
-            return stress
+                change[..., some] = _solve(roots[some], strains, weights, rigid, residual[some])
+            change = model.push(np.tensordot(basis, change, 1).reshape(len(flux), -1, count), cells)
+            jacobian = material.metric.jacobian / material.metric.volume
+            stress = product(flux + change.reshape(flux.shape), transposed(jacobian))
+            return np.tensordot(basis, stress, ((0, 1), (0, 1)))
 
         return sample
 

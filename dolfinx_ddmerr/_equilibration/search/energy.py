@@ -1,5 +1,8 @@
 """The squared constitutive error, as a function of a change of the stress.
 
+The search takes each cell as affine and uniform, with the Jacobian and the law of its centre. That
+cannot make the bound false, for the bound is measured afterwards.
+
 A *move* is such a change, as a flat array: a facet field, then (bubbles, cells).
 """
 
@@ -7,10 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._tools.batched import apply, product, scatter, transposed
+from ..._forms.stiffness_model import StiffnessModel
+from ..._mesh.cells import Selection
+from ..._tools.batched import chunks, product, scatter, transposed
+from ..._tools.parallel import on_any
 from ..eet.skeleton import Skeleton
-from ..local_problems.lifting import Lifting
-from ..local_problems.stress import LiftedStress, mismatches, rule_degree
+from ..local_problems.lifting import bubble_count, compressed_moves, moves, traction_degree
+from ..local_problems.stress import RecoveredStress
+from ..local_problems.stress_space import cell_polynomials
+
+# A sliver is a cell with this aspect at least, and this many times that of its best neighbour.
+_SLIVER, _OUTLIER = 20, 6
 
 
 @dataclass(frozen=True)
@@ -19,7 +29,7 @@ class Chunk:
 
     cells: slice
     pull: np.ndarray  # (components, components, cells or 1): forces to the reference cell's axes
-    compliance: np.ndarray  # (strains, strains, cells): its mean, on the reference cell
+    compliance: np.ndarray  # (strains, strains, cells): at the centre, on the reference cell
 
 
 class Energy:
@@ -29,32 +39,34 @@ class Energy:
     a facet, so a dot product of the two counts everything once.
     """
 
-    def __init__(self, skeleton: Skeleton, lifting: Lifting, stress: LiftedStress):
-        """For moves of `stress` that `lifting` turns into stresses. Collective."""
-        self.skeleton, self.moves = skeleton, lifting.moves
-        self._stress = self.moves.reshape(-1, lifting.moving)
+    def __init__(self, skeleton: Skeleton, stress: RecoveredStress):
+        """For moves of `stress` with the skeleton's element. Collective."""
+        model, element = skeleton.model, skeleton.element
+        self.skeleton, self.moves = skeleton, compressed_moves(element, model.kinematics)
+        self._stress = self.moves.reshape(-1, self.moves.shape[2])
         self._work = np.ascontiguousarray(self._stress.T)
-        self._field = skeleton.model.cells.components, skeleton.size
-        self._bubbles = lifting.bubbles, skeleton.count
-        self.tractions = lifting.moving - lifting.bubbles  # of the data that `moves` takes
+        self._field = model.cells.components, skeleton.size
+        self._bubbles = bubble_count(element, model.kinematics), skeleton.count
+        self.tractions = len(self._work) - self._bubbles[0]  # of the data that `moves` takes
         self.gradient = np.zeros(np.prod(self._field) + np.prod(self._bubbles))
         self.squares = np.empty(skeleton.count)  # on each cell, before any move
         self.chunks: list[Chunk] = []
 
-        degree = max(rule_degree([stress]), 2 * lifting.degree)
-        weights = stress.rule(degree)[1]
-        work = lifting.tabulate(degree)[..., : lifting.moving] * weights[:, None]
-        work = np.ascontiguousarray(work.reshape(-1, lifting.moving).T)
-        parts = mismatches([(stress, stress.u)], degree, skeleton.members)
-        for some, material, compliance, (excess,) in parts:
-            strain = apply(compliance, excess)
-            self.squares[some] = weights @ np.einsum("sqc,sqc->qc", strain, excess)
-            uniform = compliance.shape[2] == 1
-            mean = compliance[:, :, 0] if uniform else weights / weights.sum() @ compliance
+        lowest, weights = traction_degree(element), np.sqrt(sliver_weights(model))
+        work = (
+            moves(element, model.kinematics)[: model.kinematics.size].reshape(-1, len(self._work)).T
+        )
+        for some in chunks(skeleton.count, work.shape[1] // 2):
+            cells = skeleton.cells(some)
+            root = model.law.reference_root(cells) * weights[cells]
+            degree = max(lowest, int(stress.degrees[cells].max()))
+            scaled = product(root, excess(stress, cells, degree))
+            self.squares[some] = np.einsum("sbc,sbc->c", scaled, scaled)
+            strain = product(transposed(root), stress.basis(degree).resized(scaled, lowest))
             pull = np.eye(self._field[0])[..., None]
-            if lifting.kinematics.elastic:
-                pull = material.frame.inverse[:, :, 0]
-            self.chunks.append(Chunk(some, pull, mean))
+            if model.kinematics.elastic:
+                pull = model.cells.frame(cells).inverse[:, :, 0]
+            self.chunks.append(Chunk(some, pull, product(transposed(root), root)))
             self._add(self.chunks[-1], work @ strain.reshape(work.shape[1], -1), self.gradient)
 
     def parts(self, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +75,7 @@ class Energy:
         return move[:size].reshape(self._field), move[size:].reshape(self._bubbles)
 
     def hessian(self, move: np.ndarray, out: np.ndarray) -> None:
+        """Set `out` to the change of the gradient along a move."""
         skeleton, (field, bubbles) = self.skeleton, self.parts(move)
         out[:] = 0
         for chunk in self.chunks:
@@ -81,3 +94,26 @@ class Energy:
         tractions = product(transposed(chunk.pull), tractions)
         scatter(tractions, skeleton.index, skeleton.sign, chunk.cells, field)
         bubbles[:, chunk.cells] = work[self.tractions :]
+
+
+def excess(stress: RecoveredStress, cells: Selection, degree: int) -> np.ndarray:
+    """The symmetric coefficients (strains, basis, cells) of a stress less its displacement's."""
+    strains, forces = stress.model.kinematics.strains, stress.forces
+    flux = stress.model.pull(forces.flux[..., cells], cells)
+    own = np.tensordot(strains.T, flux.reshape(len(strains), -1, flux.shape[2]), 1)
+    result = stress.coefficients(cells, degree, strains.shape[1])
+    result -= cell_polynomials(stress.basis(degree), forces.flux_degree) @ own
+    return result
+
+
+def sliver_weights(model: StiffnessModel) -> np.ndarray:
+    """(cells,): 1, or less for a sliver, whose energy would otherwise swamp the search. Collective.
+
+    The compliance of a thin cell grows like the cube of its aspect. An exact solve follows.
+    """
+    aspect, facets = model.cells.aspect, model.facets
+    if not on_any(model.cells.comm, (aspect > _SLIVER).any()):
+        return np.ones(len(aspect))
+    neighbours = facets.sum(np.broadcast_to(aspect, facets.of_cell.shape))[facets.of_cell] - aspect
+    best = np.where(facets.exterior, np.inf, neighbours).min(axis=0)
+    return np.minimum(np.maximum(_SLIVER, _OUTLIER * best) / aspect, 1) ** 3

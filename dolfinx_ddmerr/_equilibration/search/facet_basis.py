@@ -42,9 +42,9 @@ class FacetBasis:
         for some in chunks(count, m * skeleton.width):
             self._measure(some)
 
-        rim, free = skeleton.restricted()
-        self.closed = rim[~free.any(axis=0)]  # the facets on which all is given
-        self.special, self._combinations, self.slack = self._special(rim, free)
+        border, free = skeleton.restricted()
+        self.closed = border[~free.any(axis=0)]  # the facets on which all is given
+        self.special, self._combinations, self.slack = self._special(border, free)
 
     def analyse(self, field: np.ndarray, out: np.ndarray) -> None:
         """Set (functions, facets) to the work of a facet field with each function."""
@@ -130,11 +130,11 @@ class FacetBasis:
         self._axes[..., facets] = axes
         self._determinant[facets] = np.where(determinant, determinant, 1)
 
-    def _special(self, rim: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _special(self, border: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
         """The facets, their functions in the plain ones, and their slack motions as columns."""
         skeleton, kinematics = self._skeleton, self._kinematics
         everywhere = np.ones((len(free), skeleton.facets.count), bool)
-        everywhere[:, rim] = free
+        everywhere[:, border] = free
         plain = everywhere.all(axis=0) & (skeleton.model.cells.affine or not kinematics.elastic)
         special = np.flatnonzero(everywhere.any(axis=0) & ~plain & self._axes.any(axis=(0, 1)))
         functions = self._plain(special).T  # the batch comes first, for LAPACK

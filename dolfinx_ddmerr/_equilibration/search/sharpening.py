@@ -1,4 +1,11 @@
-"""Lowers the constitutive error by conjugate gradients over the moves that keep balance."""
+"""Lowers the constitutive error over the stresses that keep every cell in balance (theory, 5).
+
+There are three stages. Conjugate gradients move the tractions of the whole mesh. Direct solves
+take over in the zones where those cannot do well. Last, the few cells that dominate the error get
+a second search, one degree higher.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -6,52 +13,88 @@ from ..._mesh.element import reference_element
 from ..._tools.descent import descend
 from ..._tools.parallel import total
 from ..eet.skeleton import Skeleton
-from ..local_problems.lifting import lifting_for, traction_degree
-from ..local_problems.stress import EnrichedStress, LiftedStress
+from ..local_problems.lifting import bubble_count, traction_degree
+from ..local_problems.stress import Enrichment, RecoveredStress
 from .energy import Energy
 from .moves import Moves
+from .zones import improve_zones, is_awkward, is_solvable_whole
 
 # By dimension. In 2D the energy rests on plateaus between its drops, and steps are cheap. In 3D
 # it falls steadily, and the steps are much of the price of a bound.
 _PATIENCE = {2: 30, 3: 6}
-_ZONE = 1000  # a cell that holds more than 1 / _ZONE of the squared error is worth a higher degree
-_HIGHEST = {2: 4, 3: 3}  # by dimension, the degree of stress beyond which that costs too much
+_STEPS_BEFORE_SOLVING = 200  # about what a direct solve on the whole mesh costs
+_DOMINANT = (
+    1000  # a cell with more than 1 / _DOMINANT of the squared error is worth a higher degree
+)
+_HIGHEST = {2: 5, 3: 3}  # by dimension, the degree of stress beyond which that costs too much
+_ROUNDING = 1e-15  # an error below this share of `NodalForces.magnitude` cannot be lowered
 
 
-def sharpen(stress: LiftedStress, floor: float, enrich: bool) -> LiftedStress:
-    """Bring a stress closer to that of its displacement, unless it is within `floor`. Collective.
+def sharpen(stress: RecoveredStress, same_degree: bool) -> RecoveredStress:
+    """Bring a stress closer to that of its displacement. Collective.
 
-    The given one's arrays are changed in place.
-
-    At a singularity, tractions of the field's degree are little better than the field itself. So
-    the few cells that dominate the error get a second search, one degree higher.
+    The given one's arrays are changed in place. With `same_degree`, only the first stage is run.
     """
-    skeleton = stress.tractions.skeleton
-    model, comm = skeleton.model, skeleton.model.cells.comm
-    energy = Energy(skeleton, stress.lifting, stress)
-    squared = total(comm, energy.squares)
-    if squared <= floor**2:
+    skeleton, cells = stress.tractions.skeleton, stress.model.cells
+    energy = Energy(skeleton, stress)
+    squared = total(cells.comm, energy.squares)
+    if squared <= (_ROUNDING * stress.forces.magnitude) ** 2 and same_degree:
         return stress
-    zone = np.flatnonzero(_ZONE * energy.squares > squared)
-    _minimise(energy, stress.tractions.field, stress.bubbles, _PATIENCE[skeleton.element.dim])
+    is_dominant = _DOMINANT * energy.squares > squared
+    has_ended = True
+    if squared > (_ROUNDING * stress.forces.magnitude) ** 2:
+        limit = _STEPS_BEFORE_SOLVING if not same_degree and is_solvable_whole(stress) else 1000
+        has_ended = _minimise(
+            energy, stress.tractions.field, stress.bubbles, _PATIENCE[cells.dim], limit
+        )
     del energy
-
-    element = reference_element(skeleton.element.cell, skeleton.element.degree + 1)
-    degree = traction_degree(element)
-    if not (enrich and degree <= _HIGHEST[element.dim] and comm.allreduce(len(zone))):
+    if same_degree:
         return stress
-    finer = lifting_for(element, model.kinematics, degree - 1, 0)
-    skeleton = Skeleton(model, element, zone)
-    field, bubbles = skeleton.zeros(), np.zeros((finer.bubbles, len(zone)))
-    _minimise(Energy(skeleton, finer, stress), field, bubbles, max(_PATIENCE.values()))
-    tractions = skeleton.gather(field, np.arange(len(zone)))
-    plain = stress.forces, stress.lifting, stress.tractions, stress.bubbles
-    return EnrichedStress(*plain, zone, finer, tractions, bubbles)
+    stress = improve_zones(stress, is_stalled=not has_ended)
+    return _enrich(stress, is_dominant & ~is_awkward(stress.model))
 
 
-def _minimise(energy: Energy, field: np.ndarray, bubbles: np.ndarray, patience: float) -> None:
-    """Add the best move to a facet field and to bubbles. Collective."""
+def _enrich(stress: RecoveredStress, chosen: np.ndarray) -> RecoveredStress:
+    """Search again in the cells of a mask, with tractions one degree higher. Collective.
+
+    At a singularity, tractions of the field's degree are little better than the field itself.
+    """
+    model = stress.model
+    finer = reference_element(model.cells.element.cell, model.cells.element.degree + 1)
+    for zone in stress.zones:
+        # A curved cell's exact stress is better than anything that this search could see.
+        chosen[zone.cells] &= ~model.cells.is_curved[zone.cells]
+        chosen[zone.cells] &= zone.traction_degree < traction_degree(finer)
+    members = np.flatnonzero(chosen)
+    if traction_degree(finer) > _HIGHEST[finer.dim] or not total(model.cells.comm, len(members)):
+        return stress
+    skeleton = Skeleton(model, finer, members)
+    field, bubbles = (
+        skeleton.zeros(),
+        np.zeros((bubble_count(finer, model.kinematics), len(members))),
+    )
+    _minimise(
+        Energy(skeleton, stress), field, bubbles, max(_PATIENCE.values()), _STEPS_BEFORE_SOLVING
+    )
+    tractions = skeleton.gather(field, np.arange(len(members)))
+    return replace(stress, enrichment=Enrichment(members, finer, tractions, bubbles))
+
+
+def _minimise(
+    energy: Energy, field: np.ndarray, bubbles: np.ndarray, patience: float, most_steps: int
+) -> bool:
+    """Add the best move to a facet field and to bubbles, and say if the steps sufficed. Collective."""
     comm = energy.skeleton.model.cells.comm
     start = total(comm, energy.squares)
-    descend(comm, (field, bubbles), energy.gradient, energy.hessian, Moves(energy), start, patience)
+    has_ended = descend(
+        comm,
+        (field, bubbles),
+        energy.gradient,
+        energy.hessian,
+        Moves(energy),
+        start,
+        patience,
+        most_steps,
+    )
     energy.skeleton.agree(field)  # then only the balance of the cells is left to check
+    return has_ended

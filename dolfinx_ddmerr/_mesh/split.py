@@ -7,7 +7,7 @@ from itertools import permutations, product
 import basix
 import numpy as np
 
-from ..._mesh.element import ReferenceElement, Rule, reference_element
+from .element import ReferenceElement, Rule, reference_element
 
 
 @dataclass(frozen=True, eq=False)

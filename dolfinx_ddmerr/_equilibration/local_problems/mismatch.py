@@ -1,0 +1,238 @@
+"""The difference between a recovered stress and that of a displacement, in energy.
+
+Its square is the error in constitutive relation. For several *pairs* of a stress and a
+displacement we take all the products of their differences, since a quantity's interval needs them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ... import _tolerances as tolerances
+from ..._forms.law import Material
+from ..._forms.load_case import LoadCase
+from ..._mesh.cells import Selection
+from ..._tools.batched import apply, as_slice, chunks, product, sum_by
+from ..._tools.parallel import maximum, on_any, total
+from .stress import RecoveredStress
+from .stress_space import cell_polynomials
+
+type Pair = tuple[RecoveredStress, np.ndarray]  # with a cell field
+type StressOf = Callable[[Material, np.ndarray, Selection], np.ndarray]
+
+# The degrees to add, one after the other, to a rule that would be exact on an affine cell with
+# constant data. They about double, so that even a slow convergence shows in the last change.
+_FINER = {2: (0, 2, 6, 14, 30, 62), 3: (0, 2, 6, 14, 30)}
+_STRONGLY_CURVED = 0.3  # below this share of det J at the centre, the first two rules are skipped
+_POINTS_AT_ONCE = 60_000  # of all the cells in a batch
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """The products of the differences of some pairs, on each cell."""
+
+    products: np.ndarray  # (pairs, pairs, cells)
+    uncertainty: np.ndarray  # the same shape: their change from the rule before the last
+    is_resolved: bool  # whether the quadrature has converged
+
+
+def mismatch(
+    pairs: Sequence[Pair], chosen: np.ndarray | None = None, roughly: bool = False
+) -> Mismatch:
+    """Integrate over all cells, or over those of a mask, leaving zeros elsewhere. Collective.
+
+    With `roughly`, a single rule is used, and the result is no bound.
+    """
+    model = pairs[0][0].model
+    cells = model.cells
+    chosen = np.ones(cells.count, bool) if chosen is None else chosen
+    degrees = np.max([stress.degrees for stress, _ in pairs], axis=0)
+    load_cases = [stress.forces.load_case for stress, _ in pairs]
+    is_exact = (
+        model.law.H.is_cellwise_constant
+        and all(case.s0.is_polynomial for case in load_cases)
+        and all(type(stress) is RecoveredStress for stress, _ in pairs)
+    )
+    by_points = chosen & (cells.is_curved | (not is_exact))
+    products, uncertainty = np.zeros((2, len(pairs), len(pairs), cells.count))
+    if is_exact:
+        _integrate_exactly(pairs, degrees, chosen & ~by_points, products)
+    if not on_any(cells.comm, by_points.any()):
+        return Mismatch(products, uncertainty, True)
+    rules = _Quadrature(pairs, degrees, products, uncertainty)
+    is_resolved = rules.integrate(by_points, roughly)
+    return Mismatch(products, uncertainty, is_resolved)
+
+
+def spring_mismatch(pairs: Sequence[Pair]) -> np.ndarray:
+    """(pairs, pairs, cells): the products of the differences in the springs' stretch. Collective."""
+    load_case, model = pairs[0][0].forces.load_case, pairs[0][0].model
+    if not model.has_springs:
+        return np.zeros((len(pairs), len(pairs), model.cells.count))
+    in_cells, on_sides = (
+        load.spring_products([(stress.u - u, stress.stretches[k]) for stress, u in pairs])
+        for k, load in enumerate((load_case.body, load_case.surface))
+    )
+    return in_cells + sum_by(model.discretization.boundary.cell_of, on_sides, model.cells.count)
+
+
+def displacement_stress(load_case: LoadCase, points: np.ndarray) -> StressOf:
+    """A function that gives H : grad u - s0 as (strains, q or 1, cells). Collective."""
+    return partial(_displacement_stress, load_case.s0.at(points) if load_case.s0 else None)
+
+
+def _displacement_stress(
+    prestress: Callable | None, material: Material, u: np.ndarray, cells: Selection
+) -> np.ndarray:
+    stress = material.stress(u[..., cells])
+    if prestress is not None:
+        stress = stress - prestress(cells)
+    return np.tensordot(material.kinematics.strains.T, stress, 1)
+
+
+def _field_degree(pairs: Sequence[Pair]) -> int:
+    """The degree of the displacements' stresses on an affine cell, without data that are no polynomials."""
+    model = pairs[0][0].model
+    law, *prestresses = (
+        x.degree if x.is_polynomial else 0
+        for x in (model.law.H, *(stress.forces.load_case.s0 for stress, _ in pairs))
+    )
+    return max(model.cells.element.total_degree - 1 + law, *prestresses)
+
+
+def _integrate_exactly(
+    pairs: Sequence[Pair], degrees: np.ndarray, chosen: np.ndarray, products: np.ndarray
+) -> None:
+    """Fill in affine cells with a constant law, where all is in the orthonormal basis. Collective."""
+    model, field_degree = pairs[0][0].model, _field_degree(pairs)
+    element, size = model.cells.element, model.kinematics.size
+    points, weights = element.rule(2 * field_degree)
+    sample = model.law.at(points)
+    stresses_of = [displacement_stress(stress.forces.load_case, points) for stress, _ in pairs]
+    projection = element.polynomials(field_degree, points).T * weights
+    for degree in np.unique(degrees[chosen]):
+        basis = pairs[0][0].basis(max(degree, field_degree))
+        table = cell_polynomials(basis, field_degree) @ projection
+        members = np.flatnonzero(chosen & (degrees == degree))
+        for some in chunks(len(members), size * basis.size // 2):
+            cells = as_slice(members[some])
+            material, root = sample(cells), model.law.reference_root(cells)
+            own_root = material.compliance_root() * np.sqrt(model.cells.frame(cells).volume)
+            recovered = {
+                key: product(root, stress.coefficients(cells, basis.degree, size))
+                for key, stress in {id(stress): stress for stress, _ in pairs}.items()
+            }
+            differences = []
+            for (stress, u), stress_of in zip(pairs, stresses_of, strict=True):
+                own = apply(own_root, stress_of(material, u, cells))
+                own = table @ own if own.shape[1] > 1 else table.sum(axis=1)[:, None] * own
+                differences.append(np.subtract(recovered[id(stress)], own, out=own))
+            _store(differences, products, cells)
+
+
+class _Quadrature:
+    """Integrates at points, and raises the rule of each cell until its integrals have settled."""
+
+    def __init__(
+        self,
+        pairs: Sequence[Pair],
+        degrees: np.ndarray,
+        products: np.ndarray,
+        uncertainty: np.ndarray,
+    ):
+        """The last two arrays are filled in."""
+        self._pairs, self._degrees, self._model = pairs, degrees, pairs[0][0].model
+        self._products, self._uncertainty = products, uncertainty
+        data = [self._model.law.H, *(stress.forces.load_case.s0 for stress, _ in pairs)]
+        self._lowest = max(x.asked_degree for x in data)
+        if self._model.cells.element.is_simplex:  # on a box, the highest powers hardly count
+            self._lowest = max(self._lowest, 2 * _field_degree(pairs))
+        is_plain = data[0].is_cellwise_constant and all(x.is_polynomial for x in data)
+        self._settled = (
+            tolerances.ERROR_INTEGRAL_SETTLED_IF_CURVED
+            if is_plain
+            else tolerances.ERROR_INTEGRAL_SETTLED
+        )
+
+    def integrate(self, chosen: np.ndarray, roughly: bool) -> bool:
+        """Fill in the cells of a mask, and return whether the rules were fine enough. Collective."""
+        cells = self._model.cells
+        finer, diagonal = np.array(_FINER[cells.dim]), np.diag_indices(len(self._pairs))
+        level = 2 * (cells.least_volume < _STRONGLY_CURVED)
+        if roughly:
+            self._evaluate(chosen, finer[level][None])
+            return True
+        rounding = [
+            (tolerances.FORCE_ROUNDING * stress.forces.magnitude) ** 2 for stress, _ in self._pairs
+        ]
+        count, is_open = total(cells.comm, cells.count), chosen
+        self._evaluate(chosen, finer[[level, level + 1]])
+        level += 1
+        while True:
+            squares, changes = self._products[diagonal], self._uncertainty[diagonal]
+            sums = np.array([total(cells.comm, x) for x in squares]) + rounding
+            is_open = is_open & (changes > self._settled * (squares + sums[:, None] / count)).any(
+                axis=0
+            )
+            rising = is_open & (level + 1 < len(finer))
+            if not on_any(cells.comm, rising.any()):
+                break
+            level += rising
+            self._evaluate(rising, finer[level][None])
+        left = np.array([total(cells.comm, x[is_open]) for x in changes])
+        return bool((left <= tolerances.ERROR_INTEGRAL_UNRESOLVED * sums).all())
+
+    def _evaluate(self, chosen: np.ndarray, extras: np.ndarray) -> None:
+        """Apply one rule after the other, raised by `extras` (rules, cells). Collective."""
+        cells = self._model.cells
+        rules = np.maximum(2 * self._degrees.astype(int), self._lowest) + extras
+        # Cells go together if they have the same rules, degree and kind. All ranks take each turn.
+        keys = ((rules[-1] * 256 + rules[0]) * 16 + self._degrees) * 2 + cells.is_curved
+        keys = np.where(chosen, keys, -1)
+        while (key := maximum(cells.comm, keys.max(initial=-1))) >= 0:
+            last, first = divmod(int(key) // 32, 256)
+            self._evaluate_group(np.flatnonzero(keys == key), list(dict.fromkeys([first, last])))
+            keys[keys == key] = -1
+
+    def _evaluate_group(self, members: np.ndarray, rule_degrees: list[int]) -> None:
+        """The same for like cells. Collective, since the data are compiled for the points."""
+        pairs, samplers = self._pairs, []
+        distinct = {id(stress): stress for stress, _ in pairs}
+        for degree in rule_degrees:
+            points, weights = pairs[0][0].rule(degree)
+            stresses_of = [
+                displacement_stress(stress.forces.load_case, points) for stress, _ in pairs
+            ]
+            recovered = {key: stress.sampler(degree) for key, stress in distinct.items()}
+            samplers.append((recovered, weights, self._model.law.at(points), stresses_of))
+        size = max(
+            _POINTS_AT_ONCE // len(weights) // 8 * 8, min(8, 4 * _POINTS_AT_ONCE // len(weights)), 1
+        )
+        for first in range(0, len(members), size):
+            cells = members[first : first + size]
+            shared: dict = {}
+            for recovered, weights, sample, stresses_of in samplers:
+                material, values = (
+                    sample(cells),
+                    {key: x(cells, shared) for key, x in recovered.items()},
+                )
+                root, scale = (
+                    material.compliance_root(),
+                    np.sqrt(weights[:, None] * material.metric.volume),
+                )
+                differences = [
+                    apply(root, values[id(stress)] - stress_of(material, u, cells)) * scale
+                    for (stress, u), stress_of in zip(pairs, stresses_of, strict=True)
+                ]
+                before = self._products[..., cells]
+                _store(differences, self._products, cells)
+                self._uncertainty[..., cells] = np.abs(self._products[..., cells] - before)
+
+
+def _store(differences: list[np.ndarray], products: np.ndarray, cells: Selection) -> None:
+    """Put in the products of scaled differences (strains, functions or points, cells)."""
+    for i, left in enumerate(differences):
+        for j, right in enumerate(differences[: i + 1]):
+            products[i, j, cells] = products[j, i, cells] = np.einsum("sqc,sqc->c", left, right)

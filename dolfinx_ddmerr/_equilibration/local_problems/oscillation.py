@@ -1,0 +1,132 @@
+"""What the remainder of a load can do at most: the oscillation terms (theory, section 5).
+
+A remainder is what a projection leaves of a load. It has no resultant or moment, so its work in a
+displacement is bounded by its own norm, times a weight, times the energy norm of that displacement.
+"""
+
+from math import pi, sqrt
+
+import numpy as np
+
+from ... import _tolerances as tolerances
+from ..._forms.distributed_load import DistributedLoad
+from ..._forms.kinematics import Kinematics
+from ..._forms.stiffness_model import StiffnessModel
+from ..._mesh.cells import Selection
+from ..._mesh.element import ReferenceElement
+from . import constants
+
+
+class RemainderNorms:
+    """Measures the remainders of the load in the cells, or of that on the boundary."""
+
+    def __init__(self, model: StiffnessModel, load: DistributedLoad, kept: int | None):
+        """`kept` is the degree of the projection, or `None` for the facet's element. Collective."""
+        self._model, self._region = model, load.force.region
+        self._on_facets = self._region is model.discretization.boundary
+        self._weights = _weights(model, self._on_facets, kept)
+        self._spring = load.spring_floor(model.cells.components) if load.spring else None
+
+    def __call__(self, remainder: np.ndarray, weights: np.ndarray, items: Selection) -> np.ndarray:
+        """(2, items): the bounds beside the strain energy, and beside the springs' energy.
+
+        `remainder` is (components, q, items), per unit of reference measure. On each item the
+        springs take the components that they resist, if that is cheaper.
+        """
+        cells = self._region.cell_of[items]
+        norms = np.zeros((2, len(cells)))
+        norms[0] = self._by_strain(remainder, weights, cells)
+        if self._spring is not None:
+            stiffness, axes = self._resisted(items, cells)
+            along = np.einsum("cik,iqc->kqc", axes, remainder)
+            by_springs = np.sqrt(weights @ (along**2 / stiffness[:, None]).sum(axis=0))
+            unresisted = np.einsum("cik,kqc->iqc", axes, along * np.isinf(stiffness)[:, None])
+            shared = np.array([self._by_strain(unresisted, weights, cells), by_springs])
+            norms = np.where((shared**2).sum(axis=0) < norms[0] ** 2, shared, norms)
+        return norms
+
+    def _by_strain(
+        self, remainder: np.ndarray, weights: np.ndarray, cells: np.ndarray
+    ) -> np.ndarray:
+        pulled = self._model.pull(remainder, cells)
+        norms = np.sqrt(weights @ np.einsum("mqc,mqc->qc", pulled, pulled))
+        return norms * self._weights[cells]
+
+    def _resisted(self, items: Selection, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least stiffness (axes, items) per unit of reference measure, and the axes (items, m, axes).
+
+        Along an axis that the springs do not resist, the stiffness is given as infinite.
+        """
+        assert self._spring is not None
+        values, axes = np.linalg.eigh(self._spring[..., items].transpose(2, 0, 1))
+        is_resisted = values > tolerances.RESISTED * values[:, -1:]
+        distortion = self._model.distortion
+        frame = self._model.cells.frame(cells)
+        density = frame.volume[0] * distortion.volume[cells]
+        if self._on_facets:
+            normals = self._model.cells.element.facet_normals[
+                self._model.discretization.boundary.facet_of[items]
+            ]
+            normals = np.einsum("ca,aic->ic", normals, frame.inverse[:, :, 0])
+            spread = np.where(
+                self._model.cells.is_curved[cells],
+                len(normals) * self._model.cells.aspect[cells],
+                0,
+            )
+            density *= np.linalg.norm(normals, axis=0) / (
+                1 + (distortion.stretch[cells] - 1) * spread
+            )
+        elif self._model.kinematics.elastic:
+            # On a curved cell, a part of the remainder could have a moment.
+            is_resisted &= (is_resisted.all(axis=1) | ~self._model.cells.is_curved[cells])[:, None]
+        return np.where(is_resisted.T, values.T * density, np.inf), axes
+
+
+def _weights(model: StiffnessModel, on_facets: bool, kept: int | None) -> np.ndarray:
+    """(cells,): the most work of a remainder of unit norm in a field of unit energy. Collective."""
+    element, kinematics, distortion = model.cells.element, model.kinematics, model.distortion
+    if on_facets:
+        constant = constants.trace_constant(element, kinematics, kept)
+    else:
+        constant = constants.body_constant(element, kinematics, kept or 0)
+    weights = constant * distortion.stretch / np.sqrt(distortion.volume)
+    if kinematics.elastic and (curved := model.cells.is_curved).any():
+        rigid_constant = constants.rigid_trace_constant if on_facets else constants.rigid_constant
+        scalar = Kinematics(element.dim, 1, elastic=False)
+        weights[curved] = np.minimum(
+            rigid_constant(element, kinematics) * _as_nearly_affine(model),
+            rigid_constant(element, scalar) * _by_korn(model),
+        )[curved]
+    return weights * model.law.softness
+
+
+def _as_nearly_affine(model: StiffnessModel) -> np.ndarray:
+    """The factor on the reference constants of a curved cell. It is infinite if that is too curved."""
+    d = model.distortion
+    margin = 1 - constants.rigid_constant(model.cells.element, model.kinematics) * d.shrink * d.bend
+    with np.errstate(divide="ignore"):
+        return d.shrink * d.stretch**2 / np.sqrt(d.volume) / np.maximum(margin, 0)
+
+
+def _by_korn(model: StiffnessModel) -> np.ndarray:
+    """On any cell, a bound on the reference gradient over the strain, after a rotation."""
+    d, element = model.distortion, model.cells.element
+    bend, friedrichs = sqrt(element.dim) * d.bend, _radii(element)[2] / pi
+    growth = sqrt(element.dim) * d.shrink * bend  # of log det J
+    piola = d.shrink * (d.stretch + friedrichs * (d.stretch * growth + bend))
+    rotation = 2 * sqrt(element.dim - 1) * divergence_constant(element) * piola
+    return d.stretch * (1 + rotation) / np.sqrt(d.volume)
+
+
+def divergence_constant(element: ReferenceElement) -> float:
+    """Every p of zero mean is the divergence of a field, zero on the boundary, with |grad| <= this |p|."""
+    inner, outer, diameter = _radii(element)
+    poincare = ((element.dim + 1) * diameter / pi + 2 * outer) / inner
+    return sqrt(1 + 4 * poincare**2)
+
+
+def _radii(element: ReferenceElement) -> tuple[float, float, float]:
+    """Of the regular reference cell: its inner and outer radius, and its diameter."""
+    x = (element.vertices - element.vertices.mean(axis=0)) @ element.frame.T
+    inner = np.linalg.norm(x[element.facet_vertices[0]].mean(axis=0))
+    return float(inner), float(np.linalg.norm(x[0])), float(np.linalg.norm(x - x[0], axis=1).max())
