@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy import sparse
-from support import COMM
+from support import COMM, METHODS, solved
 
 from benchmarks import meshes, problems
 from dolfinx_ddmerr._ddm.assembly import assemble_load, assemble_stiffness
@@ -47,6 +47,7 @@ def curved(family):
         pytest.param(lambda: left_half((4, 2, 2)), 3, marks=slow),
         pytest.param(lambda: meshes.box((1, 1), (2, 2), ghosts=False), 1),
         pytest.param(lambda: curved("P"), 2, marks=slow),
+        pytest.param(lambda: curved("serendipity"), 2, marks=slow),
     ],
 )
 def test_each_subdomain_gets_the_integrals_of_its_own_cells(make, degree, subdomains):
@@ -80,3 +81,15 @@ def test_each_subdomain_gets_the_integrals_of_its_own_cells(make, degree, subdom
     assert np.allclose(f, summing @ cell_loads, 0, 1e-12)
     labels = tearing.node_subdomains()
     assert np.array_equal(labels[K.indices], labels.repeat(np.diff(K.indptr)))
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("counts", [(16, 8), pytest.param((8, 3, 3), marks=slow)])
+@pytest.mark.parametrize("method, subdomains", [("tfeti", None), *((x, 6) for x in METHODS)])
+def test_the_solution_and_its_bound_on_a_submesh_with_ghosts(method, subdomains, counts):
+    problem = problems.under_gravity(left_half(counts))
+    solver = solved(problem, method=method, subdomains=subdomains, rtol=1e-11)
+    assert problem.distance(solver.u, problem.direct()) <= 1e-8 * problem.norm(solver.u)
+    finer = problems.under_gravity(problem.mesh, 2)
+    error = problems.reference_error(problem, solver.u, finer)
+    assert solver.estimate.guaranteed and error <= solver.estimate.upper_bound <= 1.6 * error

@@ -49,6 +49,8 @@ class Run:
         """Keep an exception from PETSc, which would turn even Ctrl-C into an error of its own."""
         try:
             yield
+        except PETSc.Error as error:  # which may wrap what a user's monitor has raised
+            self.error = error.__cause__ or error
         except BaseException as error:
             self.error = error
 

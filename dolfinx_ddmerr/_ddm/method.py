@@ -27,10 +27,6 @@ class Iterate:
     gap: np.ndarray  # torn vector
     algebraic: float  # the energy norm of the gap, which is sqrt(r.z) by Proposition 1
 
-    @property
-    def problem(self) -> RightHandSide:
-        return self.rhs
-
 
 class Method(Protocol):
     """An interface problem, whose unknown is known through its *field*, a torn vector.

@@ -34,7 +34,6 @@ class Solver:
         self._options = options
         self.stiffness = SubdomainStiffness(tearing, a, model.fixed, options)
         self._interface = self.stiffness.interface
-        self.subdomains = self.stiffness
 
     @cached_property
     def strategy(self) -> Strategy:
@@ -68,8 +67,6 @@ class Solver:
         load = self.tearing.copies(forces)
         load[self._interface.dofs] *= self._interface.weights
         return RightHandSide(load, np.zeros(len(self._interface.dofs)))
-
-    problem, problem_of = right_hand_side, right_hand_side_of
 
     def residual(self, load_case: LoadCase, u: np.ndarray) -> np.ndarray:
         """f - K u, from node field to node field."""
