@@ -45,8 +45,8 @@ a = ufl.inner(sigma, ufl.grad(v)) * ufl.dx
 L = -2.0 * ufl.dot(ufl.FacetNormal(domain), v) * ds(1)
 
 # %% [markdown]
-# We ask for 8 subdomains, in total over the ranks. Left to itself, the solver chooses what it expects
-# to be the fastest, which on a part of this size is a direct solve.
+# We ask for 8 subdomains, in total over the ranks. Left to itself, the solver chooses what it
+# expects to be fastest, which on a part of this size is a direct solve.
 
 # %%
 uh = fem.Function(V, name="displacement")

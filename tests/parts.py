@@ -95,6 +95,14 @@ def thin_plate(occ):
     )
 
 
+def shaft_with_gauge(occ):
+    """A small ball at the fillet splits its faces into pieces of one shape."""
+    stepped_shaft(occ)
+    shaft = occ.getEntities(3)
+    ball = [(3, occ.addSphere(21.5, -6.41, 6.41, 1.5))]
+    occ.fragment(shaft, occ.intersect(shaft, ball, removeObject=False)[0])
+
+
 def stepped_shaft(occ):
     """With a fillet at the step, and a hole across the thin end."""
     thick, thin = occ.addCylinder(0, 0, 0, 20, 0, 0, 15), occ.addCylinder(20, 0, 0, 40, 0, 0, 9)

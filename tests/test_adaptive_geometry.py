@@ -12,6 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from parts import INNER, OUTER
+from scipy.spatial import KDTree
 from support import COMM
 
 import dolfinx_ddmerr as ddmerr
@@ -127,6 +128,22 @@ def test_gmsh_follows_untagged_interfaces_and_the_curves_between_surfaces():
         volumes = sorted(volume(domain, owned == body) for body in (1, 2, 3))
         errors.append(np.array(volumes) - [np.pi, 2 * np.pi, 32 - 2 * np.pi])
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.15)
+
+
+def test_each_facet_finds_the_surface_on_which_gmsh_meshed_it():
+    with parts.meshed(parts.shaft_with_gauge, 6) as first:
+        start = AdaptiveMesh.first(*first, ddmerr.gmsh_projection(gmsh.model))
+        expected = None
+        if COMM.rank == 0:
+            surfaces = [surface for _, surface in gmsh.model.getEntities(2)]
+            centres = [gmsh.model.mesh.getBarycenters(2, s, False, True) for s in surfaces]
+            expected = np.concatenate(centres), np.repeat(surfaces, [len(c) // 3 for c in centres])
+    centres, surfaces = COMM.bcast(expected)
+    cells, labels = start.cells, start.labels
+    ours = cells.x[:, cells.nodes_of_facets(*np.nonzero(labels.tagged))].mean(axis=1)
+    distances, nearest = KDTree(centres.reshape(-1, 3)).query(ours.T)
+    assert (distances < 1e-9).all() and labels.tagged[cells.exterior].all()
+    assert np.array_equal(labels.values[labels.tagged], surfaces[nearest])
 
 
 def test_the_built_in_kernel_of_gmsh():

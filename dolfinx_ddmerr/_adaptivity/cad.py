@@ -181,14 +181,13 @@ class GmshProjection(Surfaces):
             near = np.flatnonzero(in_box & (in_group | ~has_group))
             if not (len(near) and self._has_shape(dim, surface)):
                 continue
-            x = corners[..., near].reshape(3, -1)
-            gaps = np.linalg.norm(self._feet(x, dim, surface)[0] - x, axis=0)
-            gap = gaps.reshape(-1, len(near)).max(axis=0) / sizes[near]
-            fits = gap < np.where(in_group[near], _ON_ITS_GROUP, _ON_SURFACE)
-            near, gap = near[fits], gap[fits]
-            # The vertices may be on two surfaces. Then the centre of the facet decides.
-            foot = self._trimmed_feet(centres[:, near], surface)
-            gap += np.linalg.norm(foot - centres[:, near], axis=0) / sizes[near]
+            x = corners[..., near]
+            gap = _gaps(x, self._feet(x.reshape(3, -1), dim, surface)[0]).max(axis=0)
+            near = near[gap < np.where(in_group[near], _ON_ITS_GROUP, _ON_SURFACE) * sizes[near]]
+            # Several surfaces may be cut from one shape, and all the vertices may be on a curve
+            # that two share. So the choice is by the trimmed surface, and by the centre too.
+            x = np.concatenate([corners[..., near], centres[:, None, near]], axis=1)
+            gap = _gaps(x, self._trimmed_feet(x.reshape(3, -1), surface)).sum(axis=0)
             better = gap < least[near]
             best[near[better]], least[near[better]] = surface, gap[better]
         if (lost := has_group & (best == _NONE)).any():
@@ -210,7 +209,9 @@ class GmshProjection(Surfaces):
         """The nearest points of the part of a surface that lies within its bounding curves."""
         feet, parameters = self._feet(x, self._dim, surface)
         if self._dim == 2:
-            outside = [not self._model.isInside(2, surface, uv, True) for uv in parameters]
+            outside = ~np.array(
+                [self._model.isInside(2, surface, uv, True) for uv in parameters], bool
+            )
             curves = self._model.getAdjacencies(2, surface)[1].tolist()
             borders = [self._feet(x[:, outside], 1, c)[0] for c in curves if self._has_shape(1, c)]
             if borders:
@@ -222,6 +223,11 @@ def _gmsh_runs() -> bool:
     import gmsh
 
     return bool(gmsh.isInitialized())
+
+
+def _gaps(x: np.ndarray, feet: np.ndarray) -> np.ndarray:
+    """The distances from the points (3, ...) to their feet, which come as (3, n)."""
+    return np.linalg.norm(feet.reshape(x.shape) - x, axis=0)
 
 
 def _nearest(x: np.ndarray, candidates: Sequence[np.ndarray]) -> np.ndarray:
