@@ -144,7 +144,7 @@ def random_map(rng, dim):
 def random_supports(rng, body, components):
     """Conditions as pairs: a component or `None` for all of them, and a mask of facets.
 
-    The first is a clamp that holds every piece. It may be all round, and may have gaps of one facet.
+    The first is a clamp that holds every piece. It may be all round, or have gaps of one facet.
     """
     x = body.midpoints / body.extent[:, None]
 

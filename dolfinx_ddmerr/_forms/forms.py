@@ -1,4 +1,4 @@
-"""Checks the make-up of a form, and reads its coefficients."""
+"""Checks that a form is of the supported class, copies its data, and reads its coefficients."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from .._mesh.element import ReferenceElement
 from .._mesh.regions import Boundary, Interior, Region
 from .._tools import compatibility
 from .._tools.errors import UnsupportedProblemError, refuse_if
-from .coefficient import Piece
+from .interpreter import Piece
 from .terms import lower, split
 
 type Kind = tuple[str, tuple[int, ...]]  # the integral's type, and the derivatives of each argument
@@ -67,6 +67,7 @@ def space_of(a: Any) -> fem.FunctionSpace:
 
 
 def _is_lagrange(V: fem.FunctionSpace) -> bool:
+    """Whether V is a whole space of continuous scalars or vectors, with its values at nodes."""
     element = V.ufl_element()
     if element.is_mixed or element.is_quadrature or len(element.reference_value_shape) > 1:
         return False
@@ -84,6 +85,7 @@ def _is_lagrange(V: fem.FunctionSpace) -> bool:
 
 
 def _check_is_ufl(form: Any, name: str) -> None:
+    """Refuse whatever is not a single UFL form, and say what it is."""
     if isinstance(form, fem.Form):
         raise UnsupportedProblemError(
             f"`{name}` is a compiled form. The bound reads the material and the loads from UFL: "
@@ -230,6 +232,7 @@ def pieces(
 
 
 def _counts(integral: ufl.Integral, region: Region) -> np.ndarray | None:
+    """How often the integral covers each item, or `None` for all of them once. Collective."""
     ids, tags = integral.subdomain_id(), integral.subdomain_data()
     if ids == "everywhere":
         return None

@@ -182,16 +182,16 @@ class Interpreter:
         """Write a component of the geometry, of a Function, or of a function unknown to us."""
         cells = self.region.cells
         degree = degree_by_direction(expr, cells)
-        whole, axis = expr.ufl_operands if isinstance(expr, C.Indexed) else (expr, ())
+        whole = expr.ufl_operands[0] if isinstance(expr, C.Indexed) else expr
         if isinstance(whole, C.SpatialCoordinate):
-            return self._input(formula, "coordinate", int(axis[0]), degree)
+            return self._input(formula, "coordinate", int(expr.ufl_operands[1][0]), degree)
         if isinstance(whole, C.FacetNormal) and isinstance(self.region, Boundary):
             # Times the density of the area, even the normal of a curved facet is a polynomial.
             degree = (cells.dim - 1) * cells.geometry.degree if degree is None else degree
             normal = [self._input(formula, "normal", k, degree) for k in range(cells.dim)]
             squares = [formula.add("power", step, formula.number(2)) for step in normal]
             length = formula.add("sqrt", formula.sum(squares))
-            return formula.add("division", normal[int(axis[0])], length)
+            return formula.add("division", normal[int(expr.ufl_operands[1][0])], length)
         if expr not in self._compiled:
             self._compiled.append(expr)
         return self._input(formula, "compiled", self._compiled.index(expr), degree)

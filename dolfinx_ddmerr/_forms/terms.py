@@ -16,6 +16,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._tools.errors import UnsupportedProblemError
+from .formula import Bindings
 
 
 class Slot(NamedTuple):
@@ -26,8 +27,7 @@ class Slot(NamedTuple):
     component: int  # flat
 
 
-type Terms = dict[tuple[Slot, ...], C.Expr]
-type Bindings = frozenset[tuple[int, int]]  # the values of the free indices, by their count
+type Terms = dict[tuple[Slot, ...], C.Expr]  # the coefficient of each product of slots
 
 _NONLINEAR = (
     "The form is not linear in its test and trial functions ({}). Linearise it, for instance "
@@ -36,6 +36,7 @@ _NONLINEAR = (
 
 
 def lower(form: ufl.Form) -> ufl.Form:
+    """The form in index notation, with its derivatives carried out."""
     return remove_complex_nodes(apply_derivatives(apply_algebra_lowering(form)))
 
 
@@ -49,11 +50,14 @@ def split(integrand: C.Expr, arity: int) -> Terms:
 
 
 class _Splitter:
+    """Walks down one integrand, and remembers the terms of what it has seen."""
+
     def __init__(self) -> None:
         self._known: dict[tuple[C.Expr, tuple[int, ...], Bindings], Terms] = {}
         self._has_argument: dict[C.Expr, bool] = {}
 
     def terms(self, expr: C.Expr, component: tuple[int, ...], bindings: Bindings) -> Terms:
+        """The terms of one scalar component of an expression, for given values of its indices."""
         bindings = frozenset(pair for pair in bindings if pair[0] in expr.ufl_free_indices)
         key = expr, component, bindings
         if key not in self._known:
@@ -68,10 +72,12 @@ class _Splitter:
         return self._has_argument[expr]
 
     def _split(self, expr: C.Expr, component: tuple[int, ...], bindings: Bindings) -> Terms:
+        """The same, by the rule for the operator at the top of the expression."""
         if not (expr.ufl_shape or bindings or self._involves_argument(expr)):
             return _data(expr, component, bindings)
 
         def part(k: int, component: Iterable[int] = component, bind: Iterable = ()) -> Terms:
+            """The terms of operand k, with some more indices bound to values."""
             bound = frozenset((dict(bindings) | dict(bind)).items())
             return self.terms(expr.ufl_operands[k], tuple(component), bound)
 
@@ -127,6 +133,7 @@ class _Splitter:
 def _slot(
     argument: C.Argument, order: int, shape: tuple[int, ...], component: tuple[int, ...]
 ) -> Terms:
+    """The single term that is a component of an argument, or of its gradient."""
     flat = int(np.ravel_multi_index(component, shape)) if shape else 0
     return {(Slot(argument.number(), order, flat),): ufl.as_ufl(1)}
 
@@ -141,6 +148,7 @@ def _data(expr: C.Expr, component: tuple[int, ...], bindings: Bindings) -> Terms
 
 
 def _add(summands: Iterable[Terms]) -> Terms:
+    """The sum, in which terms with the same slots are gathered."""
     result: Terms = {}
     for terms in summands:
         for slots, x in terms.items():
