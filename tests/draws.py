@@ -23,9 +23,7 @@ from drawn_problems import Family, random_problem
 
 import dolfinx_ddmerr as ddmerr
 from benchmarks import problems
-from dolfinx_ddmerr._forms.supports import read_supports
-from dolfinx_ddmerr._forms.terms import lower
-from dolfinx_ddmerr._mesh.discretization import Discretization
+from dolfinx_ddmerr._certification.state import iterate_behind
 
 CHEAP = [
     Family("triangle", 1, elastic=False, rich=True),
@@ -75,7 +73,7 @@ def check(seed, families=MIX):
         solver = solve(rng, draw)
         estimate, notes = solver.estimate, tuple(draw.description.split(", "))
         assert estimate.guaranteed, estimate.caveats
-        if "planes" not in notes and holds_too_much(draw):
+        if holds_too_much(solver, draw):
             assert any("taken as supported" in sentence for sentence in estimate.assumptions)
             return Outcome(None, None, (*notes, "ambiguous supports, and said so"))
 
@@ -122,14 +120,11 @@ def solve(rng, draw):
     return solver
 
 
-def holds_too_much(draw):
-    """Whether the supports that are read from the dofs are more than the ones that were drawn."""
-    problem = draw.problem
-    discretization = Discretization(problem.V, {"form_compiler_options": None, "jit_options": None})
-    facets = discretization.facets
-    read = read_supports(discretization, problem.bcs, lower(problem.a), lower(problem.L)).held
-    drawn = facets.sharing.sum(draw.held.astype(float))[:, facets.of_cell] > 0
-    return problem.mesh.comm.allreduce(bool((read & ~drawn).any()), MPI.LOR)
+def holds_too_much(solver, draw):
+    """Whether the supports that were read from the dofs are more than the ones that were drawn."""
+    model = iterate_behind(solver.state).certifier.model
+    drawn = model.facets.sharing.sum(draw.held.astype(float))[:, model.facets.of_cell] > 0
+    return model.cells.comm.allreduce(bool((model.supports.held & ~drawn).any()), MPI.LOR)
 
 
 def value_of(problem, form, fields, degree):

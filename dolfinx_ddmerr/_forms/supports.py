@@ -82,7 +82,7 @@ def read_supports(
 ) -> Supports:
     """The supported facets, from the dofs and the checked forms' tags and loads. Collective."""
     cells, facets = discretization.cells, discretization.facets
-    conditions = [np.nonzero(_constrained(cells, bc)) for bc in bcs]  # components and nodes
+    conditions = [np.nonzero(constrained_by(cells, [bc])) for bc in bcs]  # components and nodes
     fixed = np.zeros((cells.components, cells.node_count), bool)
     for dofs in conditions:
         fixed[dofs] = True
@@ -103,12 +103,6 @@ def read_supports(
     possible = covered & (facets.exterior | reaches_inside[:, None, None])
     assumptions = _assumptions(cells, table.cell_of[assumed.any(axis=0)])
     return Supports(fixed, held, possible, assumptions, cells.comm)
-
-
-def find_supports(cells: Any, facets: Any, boundary: Any, bcs: Any) -> Supports:
-    """The supports as the dofs alone give them. Collective."""
-    discretization: Any = type("", (), {"cells": cells, "facets": facets, "boundary": boundary})
-    return read_supports(discretization, bcs, ufl.Form([]))
 
 
 def _choose(
@@ -161,9 +155,10 @@ def _assumptions(cells: Cells, cells_of_facets: np.ndarray) -> tuple[str, ...]:
     )
 
 
-def _constrained(cells: Cells, bc: fem.DirichletBC) -> np.ndarray:
-    """The node field of one condition's dofs, as their owners see it. Collective."""
-    dofs, owned = bc.dof_indices()
+def constrained_by(cells: Cells, conditions: Sequence[fem.DirichletBC]) -> np.ndarray:
+    """The node field of bool of these conditions' dofs, as their owners see them. Collective."""
     marks = np.zeros((cells.node_count, cells.components), np.int8)
-    marks.ravel()[dofs[:owned]] = 1
+    for bc in conditions:
+        dofs, owned = bc.dof_indices()
+        marks.ravel()[dofs[:owned]] = 1
     return cells.node_sharing.sum(marks.T.copy()) > 0
