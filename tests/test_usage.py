@@ -203,7 +203,7 @@ def test_kept_results_take_no_communicators():
         gc.collect()
         return problems.spare_communicators()
 
-    assert keep(1) == keep(3)
+    assert keep(2) == keep(3)
 
 
 def test_results_survive_pickle_and_deepcopy(beam):

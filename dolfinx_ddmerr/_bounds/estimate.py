@@ -69,10 +69,10 @@ class ErrorEstimate(Result):
     indicators: fem.Function = field(repr=False)
     algebraic_indicators: fem.Function = field(repr=False)
     discretization_indicators: fem.Function = field(repr=False)
-    _u: fem.Function = field(repr=False)  # a copy of the field that was judged
+    _field: fem.Function = field(repr=False)  # a copy of the field that was judged
     _notes: tuple[str, ...] = field(repr=False)  # advice for the summary
 
-    _functions = ("indicators", "algebraic_indicators", "discretization_indicators", "_u")
+    _functions = ("indicators", "algebraic_indicators", "discretization_indicators", "_field")
 
     def __str__(self) -> str:
         lines = [
@@ -88,4 +88,4 @@ class ErrorEstimate(Result):
 
 def field_of(result: object) -> fem.Function | None:
     """The field whose error an `ErrorEstimate` gives, or `None` for any other result."""
-    return result._u if isinstance(result, ErrorEstimate) else None
+    return result._field if isinstance(result, ErrorEstimate) else None

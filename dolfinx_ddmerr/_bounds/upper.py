@@ -100,7 +100,7 @@ def bound_energy(
         discretization_indicators=cell_map(
             cells, scaled(mesh_squares, discretization), "discretization"
         ),
-        _u=u,
+        _field=u,
         _notes=notes,
     )
 

@@ -152,9 +152,12 @@ class Driver:
         """The factorisations, which last as long as the matrix."""
         model = statement.load_case.model
         if self._setup is None or self._setup.model is not model:
-            self._setup = None  # the old factorisations go before the new ones come
+            if self._setup is not None:  # the old factorisations go before the new ones come
+                self._setup.destroy()
+            self._setup = None
             solver = Solver(model, model.form, tearing, self.settings.method, self._options)
             self._setup = SolverSetup(solver)
+            self._setup.release_after(self)
         return self._setup
 
     def _iterate(self, certifier: Certifier) -> State:

@@ -1,10 +1,12 @@
 """What all load cases of one structure share: the factorisations and the EET's patches."""
 
+import weakref
 from functools import cached_property
 
 from .._ddm.solver import Solver
 from .._equilibration.eet.tractions import Equilibrator
 from .._forms import forms
+from .._tools.lifetime import clean_up_after
 
 
 class SolverSetup:
@@ -29,6 +31,20 @@ class SolverSetup:
             a = forms.with_quadrature(model.form, model.cells.element, model.quadrature_degree)
             self._fully_integrated = self.solver.with_form(a)
         return self._fully_integrated
+
+    def release_after(self, owner: object) -> None:
+        """Let go of the factorisations once the owner has gone, even if states live on. Collective.
+
+        Each takes memory and MPI communicators, and a kept state seldom needs them again.
+        """
+        reference = weakref.ref(self)
+
+        def release() -> None:
+            if setup := reference():
+                setup._fully_integrated = None
+                setup.solver.release()
+
+        clean_up_after(owner, self.model.cells.comm, release)
 
     def destroy(self) -> None:
         """Free the factorisations. A later solve makes them again. Collective."""

@@ -46,10 +46,14 @@ class Solver:
         """Whether the solves are direct ones by now."""
         return isinstance(self.strategy.method, Direct)
 
-    def destroy(self) -> None:
-        """Free the factorisations now. A later solve makes them again."""
+    def release(self) -> None:
+        """Let go of the factorisations, without communication. A later solve makes them again."""
         vars(self).pop("strategy", None)
         self.stiffness.free_factors()
+
+    def destroy(self) -> None:
+        """Free the factorisations now. A later solve makes them again."""
+        self.release()
         free_dropped(self._interface.comm)
 
     def with_form(self, a: ufl.Form) -> "Solver":

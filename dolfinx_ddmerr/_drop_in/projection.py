@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .._ddm.options import Options
-from .lifetime import free_after
+from .._tools.lifetime import destroy_after
 
 
 def is_projection(a: Any) -> bool:
@@ -74,7 +74,7 @@ class _DolfinxProblem(petsc.LinearProblem):
             prefix = options.prefix
             super().__init__(a, L, petsc_options_prefix=prefix, petsc_options={}, **keywords)
         objects = self.solver, self.A, self.b, self.x, self.P_mat
-        free_after(self, self.A.comm.tompi4py(), *(x for x in objects if x is not None))
+        destroy_after(self, self.A.comm.tompi4py(), *(x for x in objects if x is not None))
 
     def __del__(self) -> None:
-        """Leaves the PETSc objects to `free_after`."""
+        """Leaves the PETSc objects to `destroy_after`."""

@@ -14,7 +14,7 @@ from dolfinx.fem import petsc
 from .._forms.statement import ProblemStatement
 from .._tools import compatibility
 from .._tools.errors import UnsupportedProblemError
-from .lifetime import free_after
+from .._tools.lifetime import destroy_after
 
 
 def refuse_keywords(a: Any, L: Any, P: Any, kind: Any, entity_maps: Any) -> None:
@@ -110,7 +110,7 @@ class AssembledSystem:
             else:
                 self._objects[name] = petsc.create_vector(self._V)
             self._objects[name].setOptionsPrefix(f"{self._prefix}{name}_")
-            free_after(self, self._V.mesh.comm, self._objects[name])
+            destroy_after(self, self._V.mesh.comm, self._objects[name])
             self._fill(name)
         return self._objects[name]
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._mesh.discretization import Discretization
@@ -17,7 +18,9 @@ from .given_field import GivenField
 from .load_case import LoadCase
 from .statement import ProblemStatement
 from .stiffness_model import StiffnessModel
-from .supports import boundary_values, check_condition
+from .supports import boundary_values, check_condition, read_supports
+
+type Conditions = tuple[fem.DirichletBC, ...]
 
 
 class Reader:
@@ -68,10 +71,12 @@ class Reader:
         if last and same_a and same_L:
             load_case = last.load_case
         else:
-            model = last.load_case.model if last and same_a else None
-            load_case = self._read_loads(
-                model or self._read_model(discretization, conditions), values
-            )
+            if last and same_a and self._keeps_supports(last.load_case.model, conditions):
+                model = last.load_case.model
+            else:
+                model = self._read_model(discretization, conditions)
+            load_case = LoadCase(model, forms.frozen(self._L, self.V), values)
+            load_case.check_balance()
 
         exact = lifting = None
         if self._exact_values is None:
@@ -87,7 +92,7 @@ class Reader:
         self._fingerprints, self._exact = fingerprints, exact
         return self._last
 
-    def _checked_conditions(self, bcs: Any) -> tuple[fem.DirichletBC, ...]:
+    def _checked_conditions(self, bcs: Any) -> Conditions:
         """The conditions as a tuple, if they are conditions on V."""
         with together(self._comm):
             conditions = tuple(as_conditions(bcs))
@@ -108,25 +113,26 @@ class Reader:
             self._shape_assumptions = shape_assumptions(self.V.mesh, sides)
         return self._discretization
 
-    def _read_model(
-        self, discretization: Discretization, conditions: tuple[fem.DirichletBC, ...]
-    ) -> StiffnessModel:
+    def _keeps_supports(self, model: StiffnessModel, conditions: Conditions) -> bool:
+        """Whether new loads leave the supports as they were. A load can mark a facet as free."""
+        supports = read_supports(model.discretization, conditions, ufl.Form([]))
+        return model.supports.agree_with(supports)
+
+    def _read_model(self, discretization: Discretization, conditions: Conditions) -> StiffnessModel:
         """The left-hand side. If only its negative is acceptable, both sides change sign."""
+
+        def _build_model(a: ufl.Form, L: ufl.Form) -> StiffnessModel:
+            return StiffnessModel(discretization, forms.frozen(a, self.V), conditions)
+
         try:
-            return StiffnessModel(discretization, forms.frozen(self._a, self.V), conditions)
+            return _build_model(self._a, self._L)
         except UnsupportedProblemError as refusal:
             try:
-                model = StiffnessModel(discretization, forms.frozen(-self._a, self.V), conditions)
+                model = _build_model(-self._a, -self._L)
             except UnsupportedProblemError:
                 raise refusal from None
         self._a, self._L, self.sign, self._last = -self._a, -self._L, -self.sign, None
         return model
-
-    def _read_loads(self, model: StiffnessModel, values: np.ndarray) -> LoadCase:
-        """The right-hand side, if there is a solution for it."""
-        load_case = LoadCase(model, forms.frozen(self._L, self.V), values)
-        load_case.check_balance()
-        return load_case
 
 
 def as_conditions(bcs: Any) -> list[fem.DirichletBC]:
