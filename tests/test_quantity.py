@@ -107,7 +107,7 @@ def test_a_mean_rotation_and_a_mean_slope(cell, degree, is_curved, weight):
         exact = problem.integrate(factor * Q(problem.exact) * dx(degree=12))
         assert interval.value == pytest.approx(problem.integrate(factor * Q(solver.u) * dx))
         assert interval.guaranteed and interval.lower <= exact <= interval.upper
-        assert interval.upper - interval.lower <= solver.estimate.upper_bound
+        assert interval.upper - interval.lower <= 2 * solver.estimate.upper_bound
 
 
 def test_rotations_without_a_bound_are_refused():

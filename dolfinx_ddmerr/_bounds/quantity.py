@@ -6,11 +6,20 @@ import numpy as np
 from dolfinx import fem
 
 from .. import _tolerances as tolerances
+from .._forms.stiffness_model import StiffnessModel
 from .._tools.parallel import total
 from .caveats import data_caveats, too_sharp
 from .constitutive import constitutive_errors
 from .results import Result, cell_map, distinct, remarks, status
 from .upper import Certificate
+
+_FINER = (4, 10, 22)  # degrees to add to the rule for a(u, z), on cells that are not affine
+_SETTLED = 0.1  # it is raised until the change is this share of what would show in the interval
+
+_DISTORTED = (
+    "Some cells are so distorted that quadrature cannot follow the stiffness in them. Remesh "
+    "there, with gmsh's Mesh.HighOrderOptimize if they are curved."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +79,14 @@ def bound_quantity(primal: Certificate, adjoint: Certificate, is_reaction: bool)
         scale = np.sqrt(error_z / error_u)
         above, below = errors.squares(scale, 1 / scale) / 4, errors.squares(scale, -1 / scale) / 4
 
-    terms = Q.work(u), L.work(z), -model.product(u, z)
-    centre = total(comm, sum(terms))
-    value = centre if is_reaction else total(comm, terms[0])
     slack = primal.allowance * (size_z + error_z + adjoint.allowance)
     slack += adjoint.allowance * (size_u + error_u)
+    visible = tolerances.VISIBLE_IN_WIDTH * total(comm, above + below) + slack
+    product, change = _settled_product(model, u, z, _SETTLED * visible)
+    terms = Q.work(u), L.work(z), -product
+    centre = total(comm, sum(terms))
+    value = centre if is_reaction else total(comm, terms[0])
+    slack += change
 
     if lifting := primal.statement.lifting:
         # The exact boundary values add Q(lifting) - a(lifting, z) - a(lifting, error of z).
@@ -83,12 +95,13 @@ def bound_quantity(primal: Certificate, adjoint: Certificate, is_reaction: bool)
         slack += total(comm, uncertainty)
         if (size := norm(lifting.norms**2)) and error_z:
             scale = error_z / size  # shares the product of the two norms out among the cells
-            product = (scale * lifting.norms**2 + errors.squares(0, 1) / scale) / 2
-            above, below = above + product, below + product
+            shares = (scale * lifting.norms**2 + errors.squares(0, 1) / scale) / 2
+            above, below = above + shares, below + shares
 
     caveats = distinct(
         *(x.recovery.caveats + x.statement.caveats for x in (primal, adjoint)),
         errors.caveats,
+        (_DISTORTED,) if change > visible else (),
         data_caveats(L, error_u, size_u),
         data_caveats(Q, error_z, size_z),
     )
@@ -98,8 +111,8 @@ def bound_quantity(primal: Certificate, adjoint: Certificate, is_reaction: bool)
     for term, data in zip(terms, data_of_terms, strict=True):
         size = total(comm, np.abs(term))
         slack += size * (tolerances.SUM_ROUNDING + sum(datum.uncertainty for datum in data))
-        visible = tolerances.VISIBLE_IN_WIDTH * width / size if size else np.inf
-        caveats = distinct(caveats, tuple(too_sharp(x) for x in data if x.is_unresolved(visible)))
+        share = tolerances.VISIBLE_IN_WIDTH * width / size if size else np.inf
+        caveats = distinct(caveats, tuple(too_sharp(x) for x in data if x.is_unresolved(share)))
     return QuantityBound(
         value=value,
         lower=centre - total(comm, below) - slack,
@@ -109,3 +122,19 @@ def bound_quantity(primal: Certificate, adjoint: Certificate, is_reaction: bool)
         assumptions=distinct(primal.statement.assumptions, adjoint.statement.assumptions),
         indicators=cell_map(model.cells, np.sqrt(above + below), "quantity"),
     )
+
+
+def _settled_product(
+    model: StiffnessModel, u: np.ndarray, z: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, float]:
+    """a(u, z) on each cell, and by how much the last finer rule changed it. Collective.
+
+    On a cell that is not affine the integrand is a rational function, and no rule is exact.
+    """
+    product, change = model.product(u, z), 0.0
+    for extra in () if model.cells.affine else _FINER:
+        coarser, product = product, model.product(u, z, extra)
+        change = total(model.cells.comm, np.abs(product - coarser))
+        if change <= tolerance:
+            break
+    return product, change

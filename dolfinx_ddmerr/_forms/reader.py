@@ -115,20 +115,20 @@ class Reader:
 
     def _keeps_supports(self, model: StiffnessModel, conditions: Conditions) -> bool:
         """Whether new loads leave the supports as they were. A load can mark a facet as free."""
-        supports = read_supports(model.discretization, conditions, ufl.Form([]))
+        supports = read_supports(model.discretization, conditions, self._a, self._L)
         return model.supports.agree_with(supports)
 
     def _read_model(self, discretization: Discretization, conditions: Conditions) -> StiffnessModel:
         """The left-hand side. If only its negative is acceptable, both sides change sign."""
 
-        def _build_model(a: ufl.Form, L: ufl.Form) -> StiffnessModel:
-            return StiffnessModel(discretization, forms.frozen(a, self.V), conditions)
+        def build(a: ufl.Form, L: ufl.Form) -> StiffnessModel:
+            return StiffnessModel(discretization, forms.frozen(a, self.V), conditions, L)
 
         try:
-            return _build_model(self._a, self._L)
+            return build(self._a, self._L)
         except UnsupportedProblemError as refusal:
             try:
-                model = _build_model(-self._a, -self._L)
+                model = build(-self._a, -self._L)
             except UnsupportedProblemError:
                 raise refusal from None
         self._a, self._L, self.sign, self._last = -self._a, -self._L, -self.sign, None

@@ -23,7 +23,9 @@ def chunks(count: int, floats_per_item: int) -> Iterator[slice]:
 
 def as_slice(indices: np.ndarray) -> slice | np.ndarray:
     """Ascending indices as a slice, which selects without copying, if they have no gaps."""
-    return slice(indices[0], indices[-1] + 1) if indices[-1] - indices[0] < len(indices) else indices
+    return (
+        slice(indices[0], indices[-1] + 1) if indices[-1] - indices[0] < len(indices) else indices
+    )
 
 
 def transposed(A: np.ndarray) -> np.ndarray:

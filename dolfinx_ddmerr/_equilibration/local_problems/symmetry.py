@@ -136,9 +136,7 @@ def _least_gradient(corners: np.ndarray, piece: ReferenceElement) -> tuple[np.nd
     factor = linalg.cho_factor(stacked.T @ stacked)
     responses = np.array([linalg.cho_solve(factor, part.T) for part in parts])
     constant = np.outer(np.arange(len(tests)) == 0, split.volumes**0.5).ravel()
-    schur = (parts @ responses).sum(axis=0) + np.outer(constant, constant) / (
-        constant @ constant
-    )
+    schur = (parts @ responses).sum(axis=0) + np.outer(constant, constant) / (constant @ constant)
     matrix = linalg.solve(
         schur, responses.swapaxes(0, 1).reshape(-1, len(schur)).T, assume_a="pos"
     ).T
