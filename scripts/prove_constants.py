@@ -13,7 +13,7 @@ All bases below are orthonormal in L2, so that the norm of a field is that of it
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations, permutations
+from itertools import combinations
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)
@@ -25,6 +25,7 @@ from scipy import linalg, sparse
 from dolfinx_ddmerr._forms.kinematics import Kinematics
 from dolfinx_ddmerr._forms.parts import Parts
 from dolfinx_ddmerr._mesh.element import ReferenceElement, reference_element
+from dolfinx_ddmerr._mesh.split import barycentric_split, simplex
 
 TABLE = Path(__file__).parents[1] / "dolfinx_ddmerr/_equilibration/local_problems/proved.py"
 
@@ -32,8 +33,6 @@ TABLE = Path(__file__).parents[1] / "dolfinx_ddmerr/_equilibration/local_problem
 EFFORT = {"triangle": (8, 2), "quadrilateral": (8, 2), "tetrahedron": (6, 1), "hexahedron": (5, 1)}
 RESIDUAL = 1e-9  # what a stress may leave of a unit load, by rounding
 MARGIN = 1e-6  # covers that residual, and the rounding of the eigenvalues
-
-SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Patch:
 
     @staticmethod
     def simplex(corners: np.ndarray) -> "Patch":
-        return Patch(corners, reference_element(basix.CellType[SIMPLICES[len(corners) - 1]], 1))
+        return Patch(corners, simplex(len(corners) - 1))
 
     @property
     def edges(self) -> np.ndarray:
@@ -98,14 +97,8 @@ class Patch:
 
     def barycentric_pieces(self) -> list["Patch"]:
         """A simplex is split at its centroid. A box is first cut into simplices."""
-        dim = self.element.dim
-        paths = [np.cumsum([0, *steps]) for steps in permutations(2 ** np.arange(dim))]
-        simplices = [self.corners] if self.element.is_simplex else self.corners[np.array(paths)]
-        return [
-            Patch.simplex(np.array([*facet, corners.mean(axis=0)]))
-            for corners in simplices
-            for facet in combinations(corners, dim)
-        ]
+        vertices, pieces = barycentric_split(self.element)
+        return [Patch.simplex(x) for x in (self.corners[0] + vertices @ self.edges.T)[pieces]]
 
     def _pulled(self, x: np.ndarray) -> np.ndarray:
         return (x - self.corners[0]) @ np.linalg.pinv(self.edges).T

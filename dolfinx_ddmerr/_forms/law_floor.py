@@ -12,7 +12,7 @@ import numpy as np
 from .._tools.batched import inverse_factor
 from .coefficient import Coefficient
 from .enclosure import Enclosure, Range
-from .features import SLIVER_WIDTH, SWITCH_ROUNDING
+from .features import SWITCH_ROUNDING
 from .kinematics import Kinematics
 from .parts import Parts, bernstein_matrix
 
@@ -38,9 +38,8 @@ def law_floor(H: Coefficient, kinematics: Kinematics, parts: Parts | None = None
     roots = inverse_factor(_matrices(H, kinematics, enclosure.values(parts, centre)[:, 0]))
 
     # Keep clear of a jump along the boundary of the cell.
-    share = SLIVER_WIDTH if H.slivers else SWITCH_ROUNDING
-    origins = parts.origins + share * (centre - parts.origins)
-    parts = Parts(parts.items, origins, (1 - share) * parts.edges)
+    origins = parts.origins + SWITCH_ROUNDING * (centre - parts.origins)
+    parts = Parts(parts.items, origins, (1 - SWITCH_ROUNDING) * parts.edges)
 
     floors, owners = np.full(len(parts), np.inf), np.arange(len(parts))
     for halvings_left in range(_HALVINGS[element.dim], -1, -1):

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cache
-from itertools import permutations, product
 
 import numpy as np
 
+from .._mesh.bernstein import bernstein
 from .._mesh.element import ReferenceElement
+from .._mesh.split import Split, uniform_split
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Parts:
 
     def halved(self, element: ReferenceElement) -> "Parts":
         """Each part cut into 2 ** dim of half its size, which follow each other in the result."""
-        origins, edges = _halves(element)
+        origins, edges = _halves(element).origins, _halves(element).edges
         return Parts(
             self.items.repeat(len(origins)),
             self.place(origins).reshape(-1, element.dim),
@@ -62,33 +63,13 @@ class Parts:
 
 
 @cache
-def _halves(element: ReferenceElement) -> tuple[np.ndarray, np.ndarray]:
-    """The origins and edges of the children. Repeated, this cut makes no flatter simplices."""
-    dim = element.dim
-    boxes = np.array(list(product((0.0, 0.5), repeat=dim)))
-    if not element.is_simplex:
-        return boxes, np.tile(np.eye(dim) / 2, (len(boxes), 1, 1))
-    # Freudenthal's cut: the paths along the edges of the half boxes that keep x_1 >= ... >= x_dim.
-    steps = np.eye(dim)[list(permutations(range(dim)))] / 2
-    paths = boxes[:, None, None] + np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
-    corners = -np.diff(paths.reshape(-1, dim + 1, dim), axis=2, append=0)
-    corners = corners[(corners >= 0).all(axis=(1, 2))]
-    return corners[:, 0], (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+def _halves(element: ReferenceElement) -> Split:
+    """Repeated, this cut makes no flatter simplices."""
+    return uniform_split(element, 2)
 
 
 @cache
 def bernstein_matrix(element: ReferenceElement) -> np.ndarray:
-    """From the values of a polynomial at the element's nodes to its Bernstein coefficients.
-
-    The Bernstein polynomials are positive and sum to 1. So every value of the polynomial on the
-    element is a weighted mean of these coefficients.
-    """
-    degree, X = element.degree, element.basix_element.points[:, None]
-    powers = np.array(list(product(range(degree + 1), repeat=element.dim)))
-    if element.is_simplex:
-        powers = powers[powers.sum(axis=1) <= degree]
-        monomials = (X**powers).prod(axis=2) * (1 - X.sum(axis=2)) ** (degree - powers.sum(axis=1))
-    else:
-        monomials = (X**powers * (1 - X) ** (degree - powers)).prod(axis=2)
-    coefficients = np.linalg.inv(monomials)
-    return coefficients / coefficients.sum(axis=1, keepdims=True)  # those of 1 are all 1
+    """From the values of a polynomial at the element's nodes to its Bernstein coefficients."""
+    basis = bernstein(element.cell, element.degree)
+    return basis.to_controls @ element.values(basis.points)
