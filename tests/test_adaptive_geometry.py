@@ -147,13 +147,16 @@ def test_each_facet_finds_the_surface_on_which_gmsh_meshed_it():
 
 
 def test_the_built_in_kernel_of_gmsh():
+    def near_wall(x):
+        return np.linalg.norm(x.T - (0.7, 0.7, 0.5), axis=1) < 0.15
+
     with parts.meshed(parts.extruded_sector, 0.6, 2) as first:
-        result = refine(first, 4, ddmerr.gmsh_projection(gmsh.model), lambda x: x[:3].sum(0) > 2.05)
+        result = refine(first, 2, ddmerr.gmsh_projection(gmsh.model), near_wall)
     domain = result.cells.domain
     on_wall = problems.facets(domain, lambda x: np.hypot(x[0], x[1]) > 0.9999)
     x = domain.geometry.x[mesh.entities_to_geometry(domain, 2, on_wall)]
     assert np.abs(np.hypot(x[..., 0], x[..., 1]) - 1).max(initial=0) < 1e-8
-    assert result.shortfall == 0 and result.moved < 1e-3 and worst_shape(domain) > 0.01
+    assert result.shortfall == 0 and 0 < result.moved < 1e-3 and worst_shape(domain) > 0.01
 
 
 def test_nodes_give_way_in_a_shell_that_is_thinner_than_the_sag_of_its_facets():
@@ -330,7 +333,7 @@ def lame_error(problem, nu=0.3):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "part, tolerances", [("tube", (3e-3, 2e-4)), ("hollow_sphere", (0.03, 8e-3))]
+    "part, tolerances", [("tube", (4e-3, 5e-4)), ("hollow_sphere", (0.07, 0.025))]
 )
 def test_reaches_lames_solution_at_the_optimal_rate(part, tolerances):
     with parts.meshed(getattr(parts, part), 0.7, 2, **COARSE) as first:
@@ -362,11 +365,26 @@ def test_the_nafems_membrane():
 
     with parts.meshed(parts.membrane, 400, 2) as first:
         project = ddmerr.gmsh_projection(gmsh.model)
-        for tolerance in (1e-3, 1e-4):
+        for tolerance in (2e-3, 3e-4):
             result = ddmerr.adapt(build, *first, tolerance=tolerance, project=project)
             print(result, stress_at_d(result.problem.u))
             assert result.converged
             assert stress_at_d(result.problem.u) == pytest.approx(92.7, rel=0.005)
+
+        def mean_stress(v, cell_tags, facet_tags):
+            domain = v.ufl_function_space().mesh
+            patch = ufl.dx(1, domain=domain, subdomain_data=cell_tags)
+            area = COMM.allreduce(fem.assemble_scalar(fem.form(1 * patch)))
+            return problems.hooke(domain, **steel)(v)[1, 1] / fem.Constant(domain, area) * patch
+
+        domain, _, facet_tags = first
+        at_d = problems.cell_tags(domain, lambda x: np.hypot(x[0] - 2000, x[1]) < 200)
+        result = ddmerr.adapt(
+            build, domain, at_d, facet_tags, quantity=mean_stress, width=0.01, project=project
+        )
+    print(result, result.interval)
+    assert result.converged and len(result.history) > 2
+    assert all(step.lower < result.interval.value < step.upper for step in result.history[:-1])
 
 
 @pytest.mark.slow

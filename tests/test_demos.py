@@ -1,16 +1,23 @@
-"""Every demo runs, alone and under mpiexec, and so does the code in the README and the docs."""
+"""Every demo runs and equals its notebook, and the docs' examples, links and names are right."""
 
+import inspect
 import re
 
-import jupytext
 import nbclient
+import nbformat
 import pytest
 from support import ROOT, run
+
+import dolfinx_ddmerr as ddmerr
+from scripts import notebooks, pages
+
+SCRIPTS = sorted(ROOT.glob("demos/*.py"))
 
 # What each demo must print, and a picture that it must write.
 DEMOS = {
     "adaptivity": ("the goal of 0.01 is met", "adaptivity_mesh.png"),
     "cracked_structure": ("rtol=1e-8 takes", "crack_change_stop.png"),
+    "fillet": ("is met", "fillet_mesh.png"),
     "first_script": ("(guaranteed)", "beam_error.png"),
     "gamma_structure": ("bdd  on 24 subdomains", "gamma_convergence.png"),
     "paper_rectangle": ("1.49925", "rectangle_error.png"),
@@ -19,16 +26,25 @@ DEMOS = {
 }
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("name", [path.stem for path in sorted(ROOT.glob("demos/*.py"))])
-def test_demo(name, ranks, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [script.stem for script in SCRIPTS])
+def test_demo(name, tmp_path):
+    """On 2 ranks, which tries more of each than 1 would. `make docs` runs them all on 1."""
     text, picture = DEMOS[name]
-    assert text in run(ROOT / f"demos/{name}.py", ranks=ranks, cwd=tmp_path)
+    assert text in run(ROOT / f"demos/{name}.py", ranks=2, cwd=tmp_path)
     assert (tmp_path / "output" / picture).stat().st_size > 1000
 
 
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_a_notebook_equals_its_script(script):
+    assert script.with_suffix(".ipynb").read_text() == notebooks.notebook_of(script), (
+        "make notebooks"
+    )
+
+
+@pytest.mark.slow
 def test_a_demo_as_a_notebook(tmp_path):
-    notebook = jupytext.read(ROOT / "demos/first_script.py")
+    notebook = nbformat.read(ROOT / "demos/first_script.ipynb", 4)
     resources = {"metadata": {"path": tmp_path}}
     nbclient.NotebookClient(notebook, kernel_name="python3", resources=resources).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
@@ -36,13 +52,49 @@ def test_a_demo_as_a_notebook(tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=pytest.mark.slow) if p.parent != ROOT else p for p in pages.pages()],
+    ids=lambda page: page.name,
+)
+def test_the_examples_of_a_page_print_what_it_shows(page, tmp_path):
+    """Up to the numbers, which rounding moves, and to the count of lines that are alike."""
+    copy = tmp_path / page.name
+    program = f"""from pathlib import Path
+from scripts.pages import with_outputs
+Path({str(copy)!r}).write_text(with_outputs(Path({str(page)!r}).read_text()))"""
+    run("-c", program, cwd=tmp_path, env={"PYTHONPATH": str(ROOT)})
+
+    def wording(path):
+        outputs = [example["output"] or "" for example in pages.EXAMPLE.finditer(path.read_text())]
+        return [set(re.findall(r"[A-Za-z_]{2,}", output)) for output in outputs]
+
+    assert wording(copy) == wording(page), "make outputs"
+    assert "(guaranteed)" in copy.read_text() and "NOT" not in set().union(*wording(copy))
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]
+def test_links_lead_to_files_and_headings():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for name, anchor in re.findall(r"\]\(([\w./]+\.\w+)?(#[\w-]+)?\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                slugs = ["#" + re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+                assert anchor in slugs, (page.name, name, anchor)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_on_a_page(page, tmp_path):
-    assert "(guaranteed)" in run("-c", code_of(page), cwd=tmp_path)
+def test_the_reference_lists_every_public_name():
+    rows = dict(re.findall(r"^\| `(\w+)` (.*)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    assert set(rows) == {*ddmerr.__all__, "__version__"}
+    for name in ddmerr.__all__:
+        thing = getattr(ddmerr, name)
+        members = (
+            {*vars(thing), *inspect.get_annotations(thing)} if name != "plot" else thing.__all__
+        )
+        if not inspect.isfunction(thing):
+            assert not [x for x in members if x[0] != "_" and f"`{x}`" not in rows[name]], name
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {ddmerr.__version__}\n" in (ROOT / "CITATION.cff").read_text()
