@@ -16,6 +16,7 @@ from benchmarks import meshes, problems
 from benchmarks.problems import Problem, arguments, boundary, clamp, hooke, plane
 
 pytestmark = pytest.mark.any_ranks
+slow = pytest.mark.slow
 
 LEFT, RIGHT, BOTTOM, TOP = plane(0, 0), plane(0, 2), plane(1, 0), plane(1, 1)
 
@@ -211,7 +212,13 @@ SCRIPTS = [
 ]
 
 
-@pytest.mark.parametrize("script, make_mesh, degree", SCRIPTS, ids=[s[0].__name__ for s in SCRIPTS])
+QUICK = (thermal_strain_through_lhs_and_rhs, winkler_foundation, one_piece_held_and_one_free)
+
+
+@pytest.mark.parametrize(
+    "script, make_mesh, degree",
+    [pytest.param(*x, id=x[0].__name__, marks=() if x[0] in QUICK else slow) for x in SCRIPTS],
+)
 def test_script(script, make_mesh, degree):
     domain = make_mesh()
     problem = script(domain, degree)
@@ -241,6 +248,7 @@ def test_an_empty_load(empty):
     assert solved(problem).estimate.upper_bound == expected
 
 
+@slow
 def test_spellings_give_one_bound():
     domain = plate()
     (V, u, v), x = arguments(domain), ufl.SpatialCoordinate(domain)
@@ -284,6 +292,7 @@ def curved():
     return meshes.from_arrays(x, nodes.dofmap.list, degree=2)
 
 
+@slow
 @pytest.mark.parametrize(
     "make_mesh, degree",
     [
@@ -292,16 +301,16 @@ def curved():
         (curved, 2),
     ],
 )
-def test_cells_that_are_not_affine_are_estimated(make_mesh, degree):
+def test_cells_that_are_not_affine_are_guaranteed(make_mesh, degree):
     problem = problems.under_gravity(make_mesh(), degree)
     solver = solved(problem, subdomains=4, rtol=1e-11)
     assert problem.distance(solver.u, problem.direct()) <= 1e-8 * problem.norm(solver.u)
-    assert not solver.estimate.guaranteed
-    assert ["affine" in caveat for caveat in solver.estimate.caveats] == [True]
+    assert solver.estimate.guaranteed, solver.estimate.caveats
     error = problem.norm(problems.under_gravity(problem.mesh, degree + 2).direct() - solver.u)
-    assert 0.9 < solver.estimate.upper_bound / error < 1.6
+    assert 1 <= solver.estimate.upper_bound / error < 1.6
 
 
+@slow
 @pytest.mark.parametrize("selective", [True, False])
 def test_reduced_integration_is_solved_and_still_bounded(selective):
     """Without the shear term in full, the subdomains have hourglass modes."""
@@ -317,6 +326,13 @@ def test_reduced_integration_is_solved_and_still_bounded(selective):
     assert problem.distance(solver.u, problem.direct()) <= 1e-8 * problem.norm(solver.u)
     error = exact.norm(exact.direct() - solver.u)
     assert solver.estimate.guaranteed and error <= solver.estimate.upper_bound <= 1.3 * error
+
+
+def test_an_unbalanced_piece_is_named():
+    V, _, v, a = elastic(two_squares((1.5, 0)), 1)
+    message = r"in 2 pieces.* has 32 cells, one of them at \(1\.583, "
+    with pytest.raises(ddmerr.UnsupportedProblemError, match=message):
+        ddmerr.LinearProblem(a, -v[1] * dx, [clamp(V, LEFT)])
 
 
 def loaded_pins():
@@ -343,6 +359,7 @@ def test_a_force_through_a_point_is_flagged(script, method):
         assert 0 < estimate.upper_bound < np.inf
 
 
+@slow
 def test_a_redundant_pin_that_ends_without_reaction():
     """By symmetry. An early iterate puts a force on it, so the solver goes on."""
     V, _, v, a = elastic(plate("quadrilateral"), 1)
@@ -351,6 +368,7 @@ def test_a_redundant_pin_that_ends_without_reaction():
     assert solver.estimate.guaranteed
 
 
+@slow
 def test_a_redundant_pin_on_tetrahedra():
     """It holds its node where it would be anyway, but the averaged stress would pull on it."""
     problem = problems.under_gravity(meshes.box((2, 1, 1), (4, 2, 2)))
