@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import ufl
 from dolfinx import fem, mesh
 
-from ._bounds.estimate import ErrorEstimate, Estimator, field_of
+from ._bounds.estimate import ErrorEstimate, Estimator
 from ._bounds.quantity import QuantityBound
 from ._certification.adjoint import certify_quantity, certify_reaction
 from ._certification.driver import Driver, Settings
@@ -134,12 +134,10 @@ class LinearProblem:
         if isinstance(self._system, Projection):
             return self._system.solve(as_conditions(self.bcs))
         self._system.update(None)
-        state = self._certified.solve(self.bcs)
-        solution = field_of(state.estimate())
-        assert solution is not None
-        self._u.x.array[:] = solution.x.array
-        statement = iterate_behind(state).certifier.statement
-        self._system.update(Solved(statement, self._certified.reader.sign, solution))
+        certificate = iterate_behind(self._certified.solve(self.bcs)).certificate
+        self._u.x.array[:] = certificate.function.x.array
+        sign = self._certified.reader.sign
+        self._system.update(Solved(certificate.statement, sign, certificate.function))
         return self._u
 
     def bound_quantity(self, Q: ufl.Form) -> QuantityBound:

@@ -199,6 +199,9 @@ def test_kept_results_take_no_communicators():
             solver.solve()
             state, other = solver.state, solved(problem)
             kept.append((solver.estimate, solver.bound_quantity(problem.L), other.estimate))
+            new_space = problems.under_gravity(problem.mesh)
+            kept.append(solved(new_space).estimate)
+            del new_space
             kept.append((state, state.u_D, state.u_N, other.state, copy.deepcopy(other.estimate)))
         gc.collect()
         return problems.spare_communicators()

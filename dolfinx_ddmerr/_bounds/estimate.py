@@ -1,11 +1,12 @@
 """The options of an error estimate, and its result."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from dolfinx import fem
 
+from .._tools import compatibility
 from .results import Result, remarks, status
 
 
@@ -32,6 +33,15 @@ class Estimator:
         for name in ("sharpen", "lower_bound"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"`{name}` must be True or False, not {getattr(self, name)!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class KeptField:
+    """The field that was judged, for pictures. Its space is not kept: that holds communicators."""
+
+    element: Any  # the space's Basix UFL element
+    nodes: np.ndarray  # (nodes of a cell, owned cells)
+    values: np.ndarray  # (nodes, components)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +79,10 @@ class ErrorEstimate(Result):
     indicators: fem.Function = field(repr=False)
     algebraic_indicators: fem.Function = field(repr=False)
     discretization_indicators: fem.Function = field(repr=False)
-    _field: fem.Function = field(repr=False)  # a copy of the field that was judged
+    _field: KeptField = field(repr=False)
     _notes: tuple[str, ...] = field(repr=False)  # advice for the summary
 
-    _functions = ("indicators", "algebraic_indicators", "discretization_indicators", "_field")
+    _on_mesh = ("indicators", "algebraic_indicators", "discretization_indicators", "_field")
 
     def __str__(self) -> str:
         lines = [
@@ -87,5 +97,14 @@ class ErrorEstimate(Result):
 
 
 def field_of(result: object) -> fem.Function | None:
-    """The field whose error an `ErrorEstimate` gives, or `None` for any other result."""
-    return result._field if isinstance(result, ErrorEstimate) else None
+    """The field whose error an `ErrorEstimate` gives, or `None` for any other result. Collective.
+
+    Only its values in the owned cells are set.
+    """
+    if not isinstance(result, ErrorEstimate):
+        return None
+    kept = result._field
+    V = compatibility.shared_space(result.indicators.function_space.mesh, kept.element)
+    u, nodes = compatibility.new_function(V, "u"), kept.nodes.T
+    u.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: len(nodes)]] = kept.values[nodes]
+    return u

@@ -49,7 +49,7 @@ class QuantityBound(Result):
     assumptions: tuple[str, ...]
     indicators: fem.Function = field(repr=False)
 
-    _functions = ("indicators",)
+    _on_mesh = ("indicators",)
 
     def __str__(self) -> str:
         interval = f"[{self.lower:.8g}, {self.upper:.8g}]"

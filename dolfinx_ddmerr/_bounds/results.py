@@ -17,10 +17,10 @@ class Result:
     A Function cannot be pickled, so a pickled result has only its numbers and sentences.
     """
 
-    _functions: ClassVar[tuple[str, ...]]  # the names of the attributes that are Functions
+    _on_mesh: ClassVar[tuple[str, ...]]  # the names of the attributes that live on the mesh
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in self._functions}
+        return {key: value for key, value in vars(self).items() if key not in self._on_mesh}
 
     def __copy__(self) -> Self:
         result = object.__new__(type(self))
@@ -29,15 +29,16 @@ class Result:
 
     def __deepcopy__(self, memo: dict) -> Self:
         result = copy.copy(self)
-        for key in vars(self).keys() & self._functions:
-            vars(result)[key] = compatibility.copy_function(vars(self)[key])
+        for key, value in vars(self).items():
+            if isinstance(value, fem.Function):
+                vars(result)[key] = compatibility.copy_function(value)
         return result
 
     if not TYPE_CHECKING:  # a type checker would take every name for an attribute
 
         def __getattr__(self, name: str) -> Any:
-            if name in self._functions:
-                raise AttributeError(f"`{name}` is a Function, and was left out in pickling.")
+            if name in self._on_mesh:
+                raise AttributeError(f"`{name}` lives on the mesh, and was left out in pickling.")
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
 

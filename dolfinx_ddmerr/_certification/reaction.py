@@ -10,11 +10,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._forms.conditions import SideNodes, constrained_by
+from .._forms.conditions import SideNodes
 from .._forms.given_field import GivenField
 from .._forms.load_case import LoadCase
 from .._forms.statement import ProblemStatement
 from .._forms.stiffness_model import StiffnessModel
+from .._forms.supports import constrained_by
 from .._tools.errors import UnsupportedProblemError, refuse_if, together
 from .._tools.parallel import maximum, on_any
 

@@ -1,13 +1,13 @@
 """L2 projections, which scripts solve with the same class. DOLFINx's own solves them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .._ddm.options import Options
@@ -21,11 +21,16 @@ def is_projection(a: Any) -> bool:
         return bool(blocks) and all(map(is_projection, blocks))
     if not isinstance(a, ufl.Form) or {x.number() for x in a.arguments()} != {0, 1}:
         return False
+    if any(isinstance(node, ufl.classes.CoefficientDerivative) for node in _nodes(a)):
+        a = expand_derivatives(a)  # only then: it takes as long as a small solve
     return not any(
-        isinstance(node, ufl.classes.Grad) and isinstance(node.ufl_operands[0], ufl.Argument)
-        for integral in expand_derivatives(a).integrals()
-        for node in unique_pre_traversal(integral.integrand())
+        isinstance(node, ufl.classes.CompoundDerivative) and extract_arguments(node)
+        for node in _nodes(a)
     )
+
+
+def _nodes(form: ufl.Form) -> Iterator[ufl.core.expr.Expr]:
+    return (node for part in form.integrals() for node in unique_pre_traversal(part.integrand()))
 
 
 class Projection:

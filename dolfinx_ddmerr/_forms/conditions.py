@@ -8,6 +8,7 @@ from dolfinx import fem
 from .._mesh.cells import Cells
 from .._tools.parallel import maximum, minimum, on_any
 from .load_case import LoadCase
+from .supports import boundary_values, constrained_by
 
 # Tolerance: boundary values that differ by less than this share of the largest are meant to be
 # equal. Mesh generators leave errors of about 1e-9 in the coordinates that they are computed from.
@@ -34,14 +35,6 @@ class SideNodes:
     def read(self, field: np.ndarray) -> np.ndarray:
         """The values of a node field on them: (nodes of a facet, sides)."""
         return field[self._component, self._nodes]
-
-
-def constrained_by(cells: Cells, conditions: Sequence[fem.DirichletBC]) -> np.ndarray:
-    """The node field of bool of these conditions' dofs, as their owners see them. Collective."""
-    marks = np.zeros(cells.node_count * cells.components)
-    for bc in conditions:
-        marks[bc.dof_indices()[0]] = 1
-    return _from_owners(cells, marks) > 0
 
 
 def boundary_remarks(
@@ -73,9 +66,7 @@ def _disagree(
     is_shared = np.ones(jumps.shape, bool)
     is_uniform = np.ones(load_case.values.shape, bool)  # the condition that sets each dof
     for bc in conditions:
-        dofs, array = constrained_by(cells, [bc]), np.zeros(load_case.values.size)
-        bc.set(array)
-        values = _from_owners(cells, array)
+        dofs, values = constrained_by(cells, [bc]), boundary_values(cells, [bc])
         highest = maximum(cells.comm, values.max(axis=1, initial=-np.inf, where=dofs))
         lowest = minimum(cells.comm, values.min(axis=1, initial=np.inf, where=dofs))
         is_uniform = np.where(dofs, (highest <= lowest + tolerance)[:, None], is_uniform)
@@ -84,10 +75,3 @@ def _disagree(
         is_shared &= ~own
     jumps &= ~is_shared | sides.read(is_uniform).all(axis=0)
     return on_any(cells.comm, jumps.any())
-
-
-def _from_owners(cells: Cells, array: np.ndarray) -> np.ndarray:
-    """The node field of an array in DOLFINx's layout, without its ghost values. Collective."""
-    field = np.array(array.reshape(-1, cells.components).T, order="C")
-    field[:, cells.V.dofmap.index_map.size_local :] = 0
-    return cells.node_sharing.sum(field)
