@@ -109,7 +109,7 @@ def mean_axial_stress(v, cell_tags, facet_tags):
 # %% [markdown]
 # ## Refining to a goal
 #
-# We ask for an interval no wider than 1 MPa. `gmsh_projection` reads the true surfaces from the
+# We ask for an interval no wider than 2.5 MPa. `gmsh_projection` reads the true surfaces from the
 # model, which must stay alive until `adapt` returns.
 
 # %%
@@ -119,7 +119,7 @@ result = ddmerr.adapt(
     first.cell_tags,
     first.facet_tags,
     quantity=mean_axial_stress,
-    width=1.0,
+    width=2.5,
     project=ddmerr.gmsh_projection(gmsh.model),
 )
 gmsh.finalize()

@@ -112,7 +112,7 @@ def _round_ticks(low: float, high: float, log: bool) -> np.ndarray:
     from matplotlib.ticker import LogLocator, MaxNLocator
 
     if log:
-        subs = (1,) if high > 100 * low else (1, 2, 5)
+        subs = (1,) if high > 300 * low else (1, 2, 5)
         ticks = LogLocator(subs=subs, numticks=99).tick_values(low, high)
     else:
         ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
