@@ -26,7 +26,8 @@ def warped(cell, n, amount=0.2, seed=0):
     dim = 2 if cell == "quadrilateral" else 3
 
     def shape(x):
-        moves = np.random.default_rng(seed).uniform(-amount, amount, x.shape) / n
+        moves = np.random.default_rng(seed).uniform(-amount, amount, (dim, *[2 * n + 1] * dim)) / n
+        moves = moves[:, *np.rint(2 * n * x).astype(int)]
         moves *= (x > 1e-9) & (x < 1 - 1e-9)
         return x * np.array([2, 1, 1])[:dim, None] + moves
 

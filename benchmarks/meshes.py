@@ -72,7 +72,10 @@ def mapped(shape, counts, cell, degree=1, serendipity=False, **options):
         variants["dpc_variant"] = basix.DPCVariant.simplex_equispaced
     family = "serendipity" if serendipity else "P"
     nodes = fem.functionspace(unit, basix.ufl.element(family, cell, degree, **variants))
-    x = np.transpose(shape(nodes.tabulate_dof_coordinates()[:, :dim].T))
+    x = [fem.Function(nodes) for _ in range(dim)]
+    for axis, coordinate in enumerate(x):
+        coordinate.interpolate(lambda points, axis=axis: shape(points[:dim])[axis])
+    x = np.transpose([coordinate.x.array for coordinate in x])
     element = basix.ufl.element(family, cell, degree, shape=(dim,), **variants)
     return from_arrays(x, nodes.dofmap.list, element=element, **options)
 

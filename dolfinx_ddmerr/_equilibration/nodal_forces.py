@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._forms.distributed_load import Polynomials
 from .._forms.load_case import LoadCase
+from .._mesh.cells import Selection
 from .._tools.parallel import total
 from .local_problems.lifting import traction_degree
 from .projected_loads import ProjectedLoads, integrate_loads
@@ -55,24 +57,60 @@ class NodalForces:
         return total(model.cells.comm, squares) ** 0.5 / (self.magnitude or 1)
 
 
+class FluxProjection:
+    """The flux of a displacement in the cell's polynomials, for affine cells or for the others."""
+
+    def __init__(self, load_case: LoadCase, degree: int, is_affine: bool, rule_degree: int):
+        """Prepare the data at the points of a rule, unless there is a faster way. Collective."""
+        model, element = load_case.model, load_case.model.cells.element
+        self._element, self._degree = element, degree
+        self._fast = model.affine_cells if is_affine and not load_case.s0 else None
+        self.width = model.cells.components * element.size  # numbers for each cell
+        if self._fast is None:
+            points, weights = element.rule(rule_degree)
+            self._projection = element.polynomials(degree, points).T * weights
+            self._work = (element.gradients(points) * weights[:, None]).reshape(-1, element.size).T
+            self._material, self._flux = model.law.at(points), load_case.flux(points)
+            self.width = model.cells.components * element.dim * len(points)
+
+    def __call__(self, u: np.ndarray, cells: Selection) -> tuple[np.ndarray, np.ndarray]:
+        """`NodalForces.flux` of a cell field on some cells, and the nodal forces of that flux."""
+        rows = len(u) * self._element.dim
+        if self._fast is not None:
+            flux, forces = self._fast.flux_and_forces(u, cells)
+            own = Polynomials(
+                self._element, self._fast.degree, flux.reshape(rows, -1, flux.shape[2])
+            )
+            flux = own.on(slice(None), self._degree)
+        else:
+            flux = self._flux(self._material(cells), u, cells)
+            flux = np.broadcast_to(
+                flux, (*flux.shape[:2], self._projection.shape[1], flux.shape[3])
+            )
+            flux, forces = (
+                self._projection @ flux,
+                self._work @ flux.reshape(len(u), -1, flux.shape[3]),
+            )
+        return flux.reshape(len(u), -1, forces.shape[2]), forces
+
+
 class ForceAssembler:
     """Computes the `NodalForces` of any displacement under one load case."""
 
     def __init__(self, load_case: LoadCase):
         """Choose the quadrature. Collective."""
         self.load_case, model = load_case, load_case.model
-        element = model.cells.element
-        self.flux_degree = min(traction_degree(element), load_case.stress_degree)
-        self._rules = {}
+        self.flux_degree = min(traction_degree(model.cells.element), load_case.stress_degree)
+        self._projections = {}
         for is_affine in model.cells.kinds:
             degree = max(model.rule_degree(is_affine), 2 * self.flux_degree)
-            if model.is_polynomial:
-                degree = max(degree, model.stress_degree + self.flux_degree)
-            if load_case.s0 and model.is_polynomial:  # a finer rule leaves the stiffness as it is
+            if model.is_polynomial:  # then a finer rule leaves the stiffness as it is
                 degree = max(
                     degree, load_case.stress_degree + self.flux_degree, load_case.s0.asked_degree
                 )
-            self._rules[is_affine] = element.rule(degree)
+            self._projections[is_affine] = FluxProjection(
+                load_case, self.flux_degree, is_affine, degree
+            )
         self._loads: ProjectedLoads | None = None
 
     def forces(self, u: np.ndarray) -> NodalForces:
@@ -84,25 +122,13 @@ class ForceAssembler:
         return NodalForces(self.load_case, u, self._loads, nodal, flux, self.flux_degree)
 
     def flux(self, u: np.ndarray, nodal: np.ndarray | None = None) -> np.ndarray:
-        """`NodalForces.flux`. The internal forces are added to `nodal`, if given. Collective."""
-        model = self.load_case.model
-        element, m = model.cells.element, len(u)
-        result = np.empty(
-            (m, element.dim * len(element.polynomial_degrees(self.flux_degree)), u.shape[-1])
-        )
-        for is_affine, (points, weights) in self._rules.items():
-            projection = element.polynomials(self.flux_degree, points).T * weights
-            work = (element.gradients(points) * weights[:, None]).reshape(-1, element.size).T
-            sample, flux_of = model.law.at(points), self.load_case.flux(points)
-            for cells in model.cells.batches(is_affine, m * element.dim * len(points)):
-                flux = flux_of(sample(cells), u, cells)
-                flux = np.broadcast_to(flux, (m, element.dim, len(points), flux.shape[-1]))
-                result[..., cells] = _times(projection, flux).reshape(m, -1, flux.shape[-1])
+        """`NodalForces.flux`. The internal forces are added to `nodal`, if given."""
+        cells = self.load_case.model.cells
+        size = cells.dim * len(cells.element.polynomial_degrees(self.flux_degree))
+        result = np.empty((len(u), size, cells.count))
+        for is_affine, projection in self._projections.items():
+            for some in cells.batches(is_affine, projection.width):
+                result[..., some], forces = projection(u, some)
                 if nodal is not None:
-                    nodal[..., cells] += work @ flux.reshape(m, -1, flux.shape[-1])
+                    nodal[..., some] += forces
         return result
-
-
-def _times(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The matrix product, which BLAS is slow at for a single number."""
-    return matrix * values if matrix.size == 1 else matrix @ values

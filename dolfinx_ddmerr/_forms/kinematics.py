@@ -54,6 +54,11 @@ class Kinematics:
         """The number of independent strains."""
         return self.strains.shape[1]
 
+    @property
+    def macros(self) -> dict[str, int]:
+        """What kinematics.h needs to know."""
+        return {"DIM": self.dim, "COMPONENTS": self.components, "ELASTIC": int(self.elastic)}
+
     def in_strains(self, A: np.ndarray) -> np.ndarray:
         """Matrices (components * dim, components * dim, *batch) in the basis of the `strains`."""
         size = self.strains.shape[1]
@@ -71,14 +76,6 @@ class Kinematics:
         for k, (i, j) in enumerate(self.rotations, self.components):
             fields[k, i], fields[k, j] = -x[j], x[i]
         return fields
-
-    def on_moments(self, A: np.ndarray) -> np.ndarray:
-        """(rotations, rotations, *batch): what matrices that map forces and arms do to moments."""
-        result = np.empty((len(self.rotations),) * 2 + A.shape[2:])
-        for k, (i, j) in enumerate(self.rotations):
-            for n, (a, b) in enumerate(self.rotations):
-                result[k, n] = A[i, a] * A[j, b] - A[i, b] * A[j, a]
-        return result
 
     def shift(self, twists: np.ndarray, offset: np.ndarray) -> None:
         """Restate rigid motions (motions, *batch) in place, about an origin moved by `offset`."""

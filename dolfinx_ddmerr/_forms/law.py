@@ -70,7 +70,8 @@ class Law:
         """Find out what H sees of a gradient, and refuse it if it is not positive. Collective."""
         self._cells, self.H = cells, H
         self.kinematics = _classify(cells, H)
-        self._at_centre = self.at(cells.element.vertices.mean(axis=0, keepdims=True))
+        self._centre = _at_centres(cells, H, self.kinematics)
+        self._root = inverse_factor(self._centre)
 
     def at(self, points: np.ndarray) -> Callable[[Selection], Material]:
         """A function that gives the `Material` of some cells. Collective; the function is not."""
@@ -92,9 +93,13 @@ class Law:
         push = kinematics.in_strains(pairs.reshape(*self.H.shape, right.shape[2]))
         return product(self.centre_root(cells), push)
 
+    def centre_values(self, cells: Selection) -> np.ndarray:
+        """(strains, strains, cells or 1): H at the centre."""
+        return self._centre if self._centre.shape[2] == 1 else self._centre[..., cells]
+
     def centre_root(self, cells: Selection) -> np.ndarray:
-        """(strains, strains, cells or 1): `Material.compliance_root` at the centre."""
-        return self._at_centre(cells).compliance_root()[:, :, 0]
+        """Likewise `Material.compliance_root`."""
+        return self._root if self._root.shape[2] == 1 else self._root[..., cells]
 
     @cached_property
     def softness(self) -> np.ndarray:
@@ -112,6 +117,17 @@ class Law:
     def floor(self) -> np.ndarray:
         """(cells,): H is nowhere below this share of its value at the centre. Collective."""
         return law_floor(self.H, self.kinematics)
+
+
+def _at_centres(cells: Cells, H: Coefficient, kinematics: Kinematics) -> np.ndarray:
+    """(strains, strains, cells), or a single matrix if the law is uniform. Collective."""
+    sample = H.at(cells.element.vertices.mean(axis=0, keepdims=True))
+    if cells.count > 1 and (first := sample(slice(0, 2))).shape[-1] == 1:
+        return kinematics.in_strains(first[:, :, 0])
+    values = np.empty((kinematics.size, kinematics.size, cells.count))
+    for some in chunks(cells.count, H.shape[0] ** 2):
+        values[..., some] = kinematics.in_strains(sample(some)[:, :, 0])
+    return values
 
 
 def _material(

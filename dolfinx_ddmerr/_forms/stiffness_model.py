@@ -14,6 +14,7 @@ from .._tools.batched import apply, chunks, product, tabulated, transposed
 from .._tools.errors import UnsupportedProblemError, refuse_if
 from .._tools.parallel import total
 from . import forms
+from .affine_cells import AffineCells
 from .coefficient import Coefficient, Piece
 from .distributed_load import check_spring, spring_degree, spring_forces
 from .law import Law
@@ -141,6 +142,11 @@ class StiffnessModel:
         return product(self.cells.frame(cells).jacobian[:, :, 0], forces)
 
     @cached_property
+    def affine_cells(self) -> AffineCells | None:
+        """The fast path for affine cells, if the law is constant in each cell."""
+        return AffineCells(self.cells, self.law) if self.law.H.is_cellwise_constant else None
+
+    @cached_property
     def distortion(self) -> Distortion:
         """How far each cell is from an affine one."""
         return Distortion.of(self.cells)
@@ -153,6 +159,10 @@ class StiffnessModel:
         """a(u, v) on each cell, with rules that are raised by some degrees. Collective."""
         cells, result = self.cells, self.spring_energy(u, v)
         for is_affine in cells.kinds:
+            if is_affine and self.affine_cells:
+                for some in cells.batches(is_affine, len(u)):
+                    result[some] += self.affine_cells.product(u, v, some)
+                continue
             degree = self.rule_degree(is_affine) + extra + (0 if is_affine else if_curved)
             points, weights = cells.element.rule(degree)
             sample = self.law.at(points)
@@ -165,12 +175,9 @@ class StiffnessModel:
 
     @cached_property
     def modulus(self) -> np.ndarray:
-        """(cells,): the mean eigenvalue of H at the centre. Collective."""
-        sample = self.law.H.at(self.cells.element.vertices.mean(axis=0, keepdims=True))
-        modulus, size = np.empty(self.cells.count), self.law.H.shape[0]
-        for cells in chunks(self.cells.count, size):
-            modulus[cells] = np.einsum("iiqc->c", sample(cells)) / size
-        return modulus
+        """(cells,): the mean eigenvalue of H at the centre."""
+        mean = np.einsum("iic->c", self.law.centre_values(slice(None))) / self.law.H.shape[0]
+        return np.broadcast_to(mean, self.cells.count)
 
     @cached_property
     def side_stiffness(self) -> np.ndarray:

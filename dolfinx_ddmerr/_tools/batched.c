@@ -38,6 +38,19 @@ void product(const int64_t *sizes, const int64_t *steps, long shared, const doub
     }
 }
 
+void apply_in_place(long size, long cells, const double *A, double *x)
+{
+    lanes own[size + 1];
+    GROUPS(c, cells) {
+        FOR(j, size) own[j] = load(x, j, c, cells);
+        FOR(i, size) {
+            lanes sum = ZERO;
+            FOR(j, size) sum += load(A, i * size + j, c, cells) * own[j];
+            store(x, i, c, cells, sum);
+        }
+    }
+}
+
 /* Cholesky elimination by rows, applied to the identity as it goes. With `squared`, the result is
    Y^T Y, which is the inverse. It may take the place of the matrices. */
 void inverse_factor(long size, long cells, double zero_pivot, long squared, const double *matrices,

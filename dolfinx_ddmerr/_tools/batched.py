@@ -66,6 +66,11 @@ def apply(A: np.ndarray, x: np.ndarray) -> np.ndarray:
     return product(A, x[:, None])[:, 0]
 
 
+def apply_in_place(A: np.ndarray, x: np.ndarray) -> None:
+    """The same for square matrices (n, n, cells), with the result in the place of x."""
+    kernels(__file__).apply_in_place(*x.shape, A, x)
+
+
 def cofactors(J: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cofactor matrices det(J) J^-T of 2 x 2 or 3 x 3 matrices, and their determinants."""
     if len(J) == 2:

@@ -77,7 +77,7 @@ def _wrap(function: Any, result: str, parameters: str, arrays: dict[str, Any]) -
                 if not is_const:
                     raise TypeError(f"Argument {position} of {function.__name__} cannot be filled.")
                 alive.append(array := np.ascontiguousarray(array, dtype))
-            passed[position] = array.ctypes.data
+            passed[position] = array.__array_interface__["data"][0]
         return function(*passed)
 
     return call
@@ -85,7 +85,7 @@ def _wrap(function: Any, result: str, parameters: str, arrays: dict[str, Any]) -
 
 def _load(path: Path, source: str, macros: list[str]) -> ctypes.CDLL:
     """The compiled library, from the cache if it is there. Without a cache, it is built anew."""
-    identity = repr((source, _HEADER.read_text(), macros, _FLAGS, _processor()))
+    identity = repr((source, _headers(), macros, _FLAGS, _processor()))
     name = f"{path.stem}_{hashlib.sha256(identity.encode()).hexdigest()[:20]}.so"
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dolfinx_ddmerr")
@@ -114,6 +114,12 @@ def _compile(path: Path, macros: list[str], target: Path) -> Path:
         if finished.returncode == 0:
             return target
     raise RuntimeError(f"{path.name} could not be compiled:\n{finished.stderr}")
+
+
+@cache
+def _headers() -> list[str]:
+    """The text of all that a kernel may include."""
+    return [path.read_text() for path in sorted(_HEADER.parents[1].rglob("*.h"))]
 
 
 @cache

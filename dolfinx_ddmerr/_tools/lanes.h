@@ -80,3 +80,28 @@ INLINE void apply_table(long rows, long columns, const real *table, const lanes 
         EACH(k, rows % 8) y[row + k] = sum[k];
     }
 }
+
+/* x = transpose(table) y. */
+INLINE void apply_transposed(long rows, long columns, const real *table, const lanes *y, lanes *x)
+{
+    long column = 0;
+    for (; column + 12 <= columns; column += 12) {
+        lanes sum[12] = {0};
+        FOR(row, rows) EACH(k, 12) sum[k] += table[row * columns + column + k] * y[row];
+        EACH(k, 12) x[column + k] = sum[k];
+    }
+    if (columns % 12) {
+        lanes sum[12] = {0};
+        FOR(row, rows) EACH(k, columns % 12) sum[k] += table[row * columns + column + k] * y[row];
+        EACH(k, columns % 12) x[column + k] = sum[k];
+    }
+}
+
+/* How many lanes of the group from `first` hold cells. */
+INLINE long used_lanes(long first, long count) { return count - first < LANES ? count - first : LANES; }
+
+/* The place of entry (i, j) of a symmetric matrix among its upper ones, as in numpy.triu_indices. */
+INLINE long upper(long size, long i, long j)
+{
+    return i <= j ? i * size - i * (i + 1) / 2 + j : j * size - j * (j + 1) / 2 + i;
+}

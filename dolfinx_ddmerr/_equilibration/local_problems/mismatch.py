@@ -14,8 +14,10 @@ from ... import _tolerances as tolerances
 from ..._forms.law import Material
 from ..._forms.load_case import LoadCase
 from ..._mesh.cells import Selection
-from ..._tools.batched import apply, as_slice, chunks, product, sum_by
+from ..._tools.batched import apply, as_slice, chunks, sum_by
 from ..._tools.parallel import maximum, on_any, total
+from ..nodal_forces import FluxProjection
+from .excess import scale_excess
 from .stress import RecoveredStress
 from .stress_space import cell_polynomials
 
@@ -107,28 +109,26 @@ def _integrate_exactly(
 ) -> None:
     """Fill in affine cells with a constant law, where all is in the orthonormal basis. Collective."""
     model, field_degree = pairs[0][0].model, _field_degree(pairs)
-    element, size = model.cells.element, model.kinematics.size
-    points, weights = element.rule(2 * field_degree)
-    sample = model.law.at(points)
-    stresses_of = [displacement_stress(stress.forces.load_case, points) for stress, _ in pairs]
-    projection = element.polynomials(field_degree, points).T * weights
-    for degree in np.unique(degrees[chosen]):
-        basis = pairs[0][0].basis(max(degree, field_degree))
-        table = cell_polynomials(basis, field_degree) @ projection
+    size, distinct = model.kinematics.size, {id(stress): stress for stress, _ in pairs}
+    fluxes = [
+        FluxProjection(stress.forces.load_case, field_degree, True, 2 * field_degree)
+        for stress, _ in pairs
+    ]
+    for degree in np.flatnonzero(np.bincount(degrees[chosen])):
+        basis = pairs[0][0].basis(max(int(degree), field_degree))
+        embedding = cell_polynomials(basis, field_degree)
         members = np.flatnonzero(chosen & (degrees == degree))
         for some in chunks(len(members), size * basis.size // 2):
             cells = as_slice(members[some])
-            material, root = sample(cells), model.law.reference_root(cells)
-            own_root = material.compliance_root() * np.sqrt(model.cells.frame(cells).volume)
             recovered = {
-                key: product(root, stress.coefficients(cells, basis.degree, size))
-                for key, stress in {id(stress): stress for stress, _ in pairs}.items()
+                key: x.coefficients(cells, basis.degree, size) for key, x in distinct.items()
             }
-            differences = []
-            for (stress, u), stress_of in zip(pairs, stresses_of, strict=True):
-                own = apply(own_root, stress_of(material, u, cells))
-                own = table @ own if own.shape[1] > 1 else table.sum(axis=1)[:, None] * own
-                differences.append(np.subtract(recovered[id(stress)], own, out=own))
+            differences = [
+                scale_excess(
+                    model, cells, recovered[id(stress)].copy(), flux(u, cells)[0], embedding
+                )
+                for (stress, u), flux in zip(pairs, fluxes, strict=True)
+            ]
             _store(differences, products, cells)
 
 

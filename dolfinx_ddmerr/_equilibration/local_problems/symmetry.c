@@ -4,9 +4,6 @@
 enum { TURNS = DIM * (DIM - 1) / 2, SECONDS = DIM * (DIM + 1) / 2 };
 static const int FIRST[] = {0, 0, 1}, SECOND[] = {1, 2, 2}; /* the axes of each plane of rotation */
 
-/* The number of a second derivative, in the order of numpy.triu_indices. */
-INLINE int pair(int a, int b) { return a <= b ? a * DIM - a * (a + 1) / 2 + b : b * DIM - b * (b + 1) / 2 + a; }
-
 /* slopes:  (pieces, points, DIM + SECONDS, NODES), the derivatives of the geometry's basis
    to_piece: (pieces, DIM, DIM), the derivatives of a piece's coordinates on the reference cell
    nodes:   (DIM, NODES, cells)
@@ -25,7 +22,7 @@ void symmetric_stress(long pieces, long points, long cells, const double *slopes
             lanes J[DIM][DIM + SECONDS] = {0}, K[DIM][DIM], det = ZERO;
             const double *table = slopes + (p * points + q) * (DIM + SECONDS) * NODES;
             FOR(n, NODES) EACH(a, DIM + SECONDS) EACH(i, DIM) J[i][a] += table[a * NODES + n] * x[i][n];
-#define H(i, a, b) J[i][DIM + pair(a, b)]
+#define H(i, a, b) J[i][DIM + upper(DIM, a, b)]
 #if DIM == 2
             K[0][0] = J[1][1], K[0][1] = -J[0][1], K[1][0] = -J[1][0], K[1][1] = J[0][0];
 #else

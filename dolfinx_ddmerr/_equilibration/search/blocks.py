@@ -1,93 +1,116 @@
 """The energy of each ridge's, facet's and cell's moves on their own.
 
-These blocks only precondition the search, so they need not be exact. All come from the mean
-compliance of each cell and a table for the reference cell.
+These blocks only precondition the search, so they need not be exact. All come from the compliance
+at the centre of each cell and a table for the reference cell.
 """
+
+from functools import cache
+from typing import Any
 
 import numpy as np
 
-from ..._tools.batched import product, scatter, transposed
+from ..._forms.kinematics import Kinematics
+from ..._mesh.element import ReferenceElement
+from ..._tools.kernels import kernels
+from ..local_problems.lifting import compressed_moves
 from .energy import Energy
 from .facet_basis import FacetBasis, carriers
-from .ridges import Ridges
+from .ridges import Ridges, ridge_topology
 
 
 def ridge_blocks(energy: Energy, ridges: Ridges) -> np.ndarray:
-    """(motions, motions, ridges), for wrenches about the middle of each. Collective.
+    """(motions, motions, ridges), for wrenches about the middle of each. Collective."""
+    skeleton, kinematics = energy.skeleton, energy.skeleton.model.kinematics
+    table = _ridge_table(skeleton.element, kinematics)
+    blocks = np.zeros((table.shape[1], ridges.count))
+    _kernels(energy).add_ridge_blocks(
+        skeleton.count,
+        ridges.count,
+        table,
+        ridges.of_cell,
+        energy.inverse,
+        energy.compliance,
+        blocks,
+    )
+    return _symmetric(ridges.sharing.sum(blocks), kinematics.motions)
+
+
+def facet_blocks(energy: Energy, basis: FacetBasis) -> np.ndarray:
+    """(modes, modes, facets), for the self-balanced tractions of each. Collective."""
+    skeleton, facets = energy.skeleton, energy.skeleton.facets
+    table = _facet_table(skeleton.element, skeleton.model.kinematics)
+    blocks = np.zeros((basis.modes * (basis.modes + 1) // 2, facets.count))
+    _kernels(energy).add_facet_blocks(
+        *(skeleton.count, facets.count, table, basis.reference_modes, basis.axes),
+        *(facets.of_cell, skeleton.index, energy.inverse, energy.compliance, blocks),
+    )
+    return basis.from_plain(_symmetric(facets.sharing.sum(blocks), basis.modes))
+
+
+def bubble_blocks(energy: Energy) -> np.ndarray:
+    """(bubbles, bubbles, cells), for the bubbles of each."""
+    table = _bubble_table(energy.skeleton.element, energy.skeleton.model.kinematics)
+    return np.tensordot(table, energy.compliance, 1)
+
+
+def _kernels(energy: Energy) -> Any:
+    skeleton, element = energy.skeleton, energy.skeleton.element
+    ridges = len(ridge_topology(element)[0])
+    sizes = {"RIDGES": ridges, "SIDES": len(element.facet_nodes), "WIDTH": skeleton.width}
+    return kernels(__file__, **skeleton.model.kinematics.macros, **sizes)
+
+
+@cache
+def _ridge_table(element: ReferenceElement, kinematics: Kinematics) -> np.ndarray:
+    """(ridges of a cell, upper entries, those of the compliance).
 
     Each cell takes a wrench in through the tractions that are least on the reference cell. The
     true ones would save a tenth of the steps, and cost more than that.
     """
-    skeleton, kinematics = energy.skeleton, energy.skeleton.model.kinematics
-    element, m, motions = skeleton.element, kinematics.components, kinematics.motions
-    nodes, sides = (
-        element.basix_element.points[element.facet_nodes] @ element.frame.T,
-        _sides(energy),
-    )
-    tables = []
-    for middle, between in zip(ridges.middles, ridges.between, strict=True):
-        into, out = (sides[f] @ carriers(element, kinematics, nodes[f] - middle).T for f in between)
-        tables.append(_table(into - out))
-    table = np.stack(tables, axis=1).reshape(motions**2 * len(tables), -1)
-
-    blocks = np.zeros((motions**2, ridges.count))
-    for chunk in energy.chunks:
-        own = (table @ _upper(chunk.compliance)).reshape(motions, motions, len(tables), -1)
-        if kinematics.elastic:
-            pull = transposed(chunk.pull)[:, :, None]
-            turn, half = kinematics.on_moments(pull), np.empty(own.shape)
-            for source, target in ((own, half), (transposed(half), own)):
-                product(pull, source[:m], target[:m])
-                product(turn, source[m:], target[m:])
-        scatter(
-            own.reshape(len(blocks), len(tables), -1), ridges.of_cell, None, chunk.cells, blocks
+    ends, of_facet, _ = ridge_topology(element)
+    nodes = element.basix_element.points[element.facet_nodes] @ element.frame.T
+    sides, tables = _sides(element, kinematics), []
+    for ridge, middle in enumerate(element.vertices[ends].mean(axis=1) @ element.frame.T):
+        into, out = (
+            sides[facet] @ carriers(element, kinematics, nodes[facet] - middle).T
+            for facet in np.nonzero(of_facet == ridge)[0]
         )
-    return ridges.sharing.sum(blocks).reshape(motions, motions, ridges.count)
+        tables.append(_energies(into - out)[np.triu_indices(kinematics.motions)])
+    return np.array(tables)
 
 
-def facet_blocks(energy: Energy, basis: FacetBasis) -> np.ndarray:
-    """(modes, modes, facets). Collective."""
-    skeleton, facets = energy.skeleton, energy.skeleton.facets
-    tables, count = [_table(side) for side in _sides(energy)], basis.modes
-    blocks = np.zeros((count**2, facets.count))
-    for chunk in energy.chunks:
-        compliance, index = _upper(chunk.compliance), skeleton.index[:, chunk.cells]
-        slots = (index // facets.count).reshape(len(tables), skeleton.width, -1)
-        own = np.empty((count, count, len(tables), index.shape[1]))
-        for f, table in enumerate(tables):
-            modes = basis.plain_modes(facets.of_cell[f, chunk.cells], slots[f], chunk.pull)
-            matrix = (table @ compliance).reshape(basis.size, basis.size, -1)
-            product(product(modes, matrix), transposed(modes), own[:, :, f])
-        scatter(
-            own.reshape(len(blocks), len(tables), -1), facets.of_cell, None, chunk.cells, blocks
-        )
-    return basis.from_plain(facets.sharing.sum(blocks).reshape(count, count, facets.count))
+@cache
+def _facet_table(element: ReferenceElement, kinematics: Kinematics) -> np.ndarray:
+    """(sides, tractions of a side, the same, upper entries of the compliance)."""
+    return np.array([_energies(side) for side in _sides(element, kinematics)])
 
 
-def bubble_blocks(energy: Energy) -> np.ndarray:
-    """(bubbles, bubbles, cells)."""
-    bubbles = energy.moves[..., energy.tractions :]
-    table, count = _table(bubbles), bubbles.shape[-1]
-    blocks = np.empty((count**2, energy.skeleton.count))
-    for chunk in energy.chunks if count else ():
-        blocks[:, chunk.cells] = table @ _upper(chunk.compliance)
-    return blocks.reshape(count, count, energy.skeleton.count)
+@cache
+def _bubble_table(element: ReferenceElement, kinematics: Kinematics) -> np.ndarray:
+    """(bubbles, bubbles, upper entries of the compliance)."""
+    tractions = kinematics.components * element.facet_nodes.size
+    return _energies(compressed_moves(element, kinematics)[..., tractions:])
 
 
-def _sides(energy: Energy) -> np.ndarray:
+def _sides(element: ReferenceElement, kinematics: Kinematics) -> np.ndarray:
     """The stress of the tractions on each side: (sides, strains, functions, components * nodes)."""
-    skeleton, size = energy.skeleton, energy.moves.shape[:2]
-    stress = energy.moves[..., : energy.tractions]
-    stress = stress.reshape(*size, -1, len(skeleton.leading), skeleton.width)
-    return np.moveaxis(stress, 3, 0).reshape(len(skeleton.leading), *size, -1)
+    stress = compressed_moves(element, kinematics)[
+        ..., : kinematics.components * element.facet_nodes.size
+    ]
+    stress = stress.reshape(*stress.shape[:2], kinematics.components, *element.facet_nodes.shape)
+    return np.moveaxis(stress, 3, 0).reshape(len(element.facet_nodes), *stress.shape[:2], -1)
 
 
-def _table(stress: np.ndarray) -> np.ndarray:
-    """From the `_upper` compliance to the flat energy matrix of (strains, functions, stresses)."""
-    table = np.einsum("aqi,bqj->abij", stress, stress, optimize=True)
-    table += transposed(table) * (1 - np.eye(len(table)))[..., None, None]
-    return _upper(table.reshape(*table.shape[:2], stress.shape[-1] ** 2)).T
+def _energies(stress: np.ndarray) -> np.ndarray:
+    """The products of stresses (strains, functions, n), for each upper entry of a compliance."""
+    table = np.einsum("aqi,bqj->ijab", stress, stress, optimize=True)
+    table = table + table.swapaxes(2, 3) * (1 - np.eye(len(stress)))
+    rows, columns = np.triu_indices(len(stress))
+    return np.ascontiguousarray(table[..., rows, columns])
 
 
-def _upper(A: np.ndarray) -> np.ndarray:
-    return A[np.triu_indices(len(A))]
+def _symmetric(upper: np.ndarray, size: int) -> np.ndarray:
+    """Matrices (size, size, n) from their upper entries (entries, n)."""
+    place = np.zeros((size, size), int)
+    place[np.triu_indices(size)] = np.arange(len(upper))
+    return upper[np.maximum(place, place.T)]

@@ -10,15 +10,17 @@ from functools import cache
 import numpy as np
 from scipy import linalg
 
+from ... import _tolerances as tolerances
 from ..._forms.kinematics import Kinematics
-from ..._mesh.cells import Selection
+from ..._mesh.cells import EPSILON, Selection
 from ..._mesh.element import ReferenceElement
 from ..._tools.batched import apply, chunks, cofactors, product, transposed
+from ..._tools.kernels import kernels
 from ..eet.skeleton import Skeleton
 from ..local_problems.lifting import facet_mass
 
 _FLAT = 1e-7  # a singular value below this is the rounding of the coordinates
-_SIGNS = (-1.0) ** np.indices((3, 3, 1)).sum(axis=0)
+_LOST = 1e-3  # a mode that shrinks below this when the given components are taken out is gone
 
 
 class FacetBasis:
@@ -30,15 +32,17 @@ class FacetBasis:
     """
 
     def __init__(self, skeleton: Skeleton):
-        """Collective."""
+        """Measure the facets, and sort out the special ones. Collective."""
         self._skeleton, self._kinematics = skeleton, skeleton.model.kinematics
         m, dim, count = self._kinematics.components, skeleton.element.dim, skeleton.facets.count
         self._uniform, self._table, self._fit = _reference(skeleton.element, self._kinematics)
         self.size = m * skeleton.width
         self.modes = self.size - self._kinematics.motions
         self.centres = np.empty((dim, count))
-        self._axes = np.empty((dim, dim, count))  # as rows
+        self.axes = np.empty((dim, dim, count))  # as rows
         self._determinant = np.empty(count)
+        self._is_warped = np.zeros(count, bool)  # so that its plain modes have a moment
+        self._kernels = kernels(__file__, **self._kinematics.macros, WIDTH=skeleton.width)
         for some in chunks(count, m * skeleton.width):
             self._measure(some)
 
@@ -46,47 +50,22 @@ class FacetBasis:
         self.closed = border[~free.any(axis=0)]  # the facets on which all is given
         self.special, self._combinations, self.slack = self._special(border, free)
 
+    @property
+    def reference_modes(self) -> np.ndarray:
+        """(modes, components, nodes): the plain self-balanced tractions, in a facet's `axes`."""
+        return self._table[len(self._table) - self.modes :]
+
     def analyse(self, field: np.ndarray, out: np.ndarray) -> None:
         """Set (functions, facets) to the work of a facet field with each function."""
-        m, motions = self._kinematics.components, self._kinematics.motions
-        field = field.reshape(m, self._skeleton.width, out.shape[1])
-        table = self._table.reshape(-1, self.size)
-        for some in chunks(out.shape[1], self.size):
-            values = field[..., some]
-            np.matmul(self._uniform, values, out=out[:m, some])
-            if self._kinematics.elastic:
-                values = product(self._axes[..., some], values)
-            np.matmul(table, values.reshape(self.size, -1), out=out[m:, some])
-            if self._kinematics.elastic:
-                out[m:motions, some] = apply(self._turning(some), out[m:motions, some])
+        self._kernels.analyse(*self._plain_functions(), field, out)
         out[:, self.special] = apply(self._combinations, out[:, self.special])
 
     def synthesise(self, amplitudes: np.ndarray) -> None:
         """The transpose of `analyse`, in place: the array then holds a facet field."""
-        m, motions = self._kinematics.components, self._kinematics.motions
-        out = amplitudes.reshape(m, self._skeleton.width, amplitudes.shape[1])
-        table = self._table.reshape(-1, self.size)
         amplitudes[:, self.special] = apply(
             transposed(self._combinations), amplitudes[:, self.special]
         )
-        for some in chunks(out.shape[2], self.size):
-            own = amplitudes[:, some]
-            if self._kinematics.elastic:
-                own[m:motions] = apply(transposed(self._turning(some)), own[m:motions])
-            values = (table.T @ own[m:]).reshape(*out.shape[:2], -1)
-            if self._kinematics.elastic:
-                values = product(transposed(self._axes[..., some]), values)
-            np.add(values, self._uniform[:, None] * own[:m, None], out=out[..., some])
-
-    def plain_modes(self, facets: np.ndarray, slots: np.ndarray, pull: np.ndarray) -> np.ndarray:
-        """(modes, components * nodes, facets).
-
-        Args:
-            facets: Which.
-            slots: (nodes, facets), the order in which the nodes are wanted.
-            pull: (components, components, facets), to apply to the forces in elasticity.
-        """
-        return self._mapped(self._table[-self.modes :].take(slots, axis=2), facets, pull)
+        self._kernels.synthesise(*self._plain_functions(), amplitudes)
 
     def from_plain(self, blocks: np.ndarray) -> np.ndarray:
         """Restate the energies (modes, modes, facets) of plain modes for true ones, in place."""
@@ -94,50 +73,48 @@ class FacetBasis:
         blocks[..., self.special] = product(product(C, blocks[..., self.special]), transposed(C))
         return blocks
 
-    def _plain(self, facets: np.ndarray) -> np.ndarray:
-        """The functions, formed: (functions, components * nodes, facets)."""
-        m, turns = self._kinematics.components, len(self._kinematics.rotations)
-        table = self._table[..., None].repeat(len(facets), axis=3)
-        functions = self._mapped(table, facets, np.eye(m)[..., None])
-        if turns:
-            functions[:turns] = product(self._turning(facets), functions[:turns])
-        forces = np.kron(np.eye(m), self._uniform)[..., None].repeat(len(facets), axis=2)
-        return np.concatenate([forces, functions])
+    def _plain_functions(self, facets: Selection = slice(None)) -> tuple:
+        """What the kernels need to know of some facets."""
+        determinant = self._determinant[facets]
+        return len(determinant), self._uniform, self._table, self.axes[..., facets], determinant
 
-    def _mapped(self, table: np.ndarray, facets: np.ndarray, pull: np.ndarray) -> np.ndarray:
-        mapped = table
-        if self._kinematics.elastic:
-            axes = product(pull, transposed(self._axes.take(facets, axis=2)))
-            mapped = np.empty(table.shape)
-            product(axes[:, :, None], transposed(table), transposed(mapped))
-        return mapped.reshape(len(table), self.size, len(facets))
-
-    def _turning(self, facets: Selection) -> np.ndarray:
-        """`Kinematics.on_moments` of the inverse of the axes, by Jacobi's complementary minors."""
-        if len(self._axes) == 2:
-            return 1 / self._determinant[None, None, facets]
-        return transposed(self._axes[::-1, ::-1, facets]) * (_SIGNS / self._determinant[facets])
+    def _formed(self, facets: np.ndarray) -> np.ndarray:
+        """The plain functions of some facets: (functions, components * nodes, facets)."""
+        functions = np.eye(self.size)[..., None].repeat(len(facets), axis=2)
+        plain = self._plain_functions(facets)
+        for amplitudes in functions:
+            self._kernels.synthesise(*plain, amplitudes)
+        return functions
 
     def _measure(self, facets: slice) -> None:
+        """Fit tangents and a centre to the nodes of some facets, and add a normal."""
         x = self._skeleton.points(facets)
         axes = (self._fit @ (x - x[:, :1])).swapaxes(0, 1)  # the last one is the centre, so far
         self.centres[:, facets] = x[:, 0] + axes[-1]
+        if self._kinematics.elastic and not self._skeleton.model.cells.affine:
+            gaps = x - x[:, :1] - np.linalg.pinv(self._fit) @ axes.swapaxes(0, 1)
+            rounding = tolerances.COORDINATE_ROUNDING * EPSILON * np.abs(x).max(axis=(0, 1))
+            self._is_warped[facets] = np.abs(gaps).max(axis=(0, 1)) > rounding
         normal = cofactors(axes)[0][-1]
         # Facets that only ghost cells have are all zeros, and get no moves.
         length = np.sqrt((normal**2).sum(axis=0)) ** ((len(axes) - 2) / (len(axes) - 1))
         axes[-1] = normal / np.where(length > 0, length, 1)
         determinant = (axes[-1] * normal).sum(axis=0)
-        self._axes[..., facets] = axes
+        self.axes[..., facets] = axes
         self._determinant[facets] = np.where(determinant, determinant, 1)
 
     def _special(self, border: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The facets, their functions in the plain ones, and their slack motions as columns."""
+        """The special facets, their functions in the plain ones, and their slack motions as columns.
+
+        `free` says in which components the traction may change on the facets of the `border`.
+        """
         skeleton, kinematics = self._skeleton, self._kinematics
-        everywhere = np.ones((len(free), skeleton.facets.count), bool)
-        everywhere[:, border] = free
-        plain = everywhere.all(axis=0) & (skeleton.model.cells.affine or not kinematics.elastic)
-        special = np.flatnonzero(everywhere.any(axis=0) & ~plain & self._axes.any(axis=(0, 1)))
-        functions = self._plain(special).T  # the batch comes first, for LAPACK
+        may_change = np.ones((len(free), skeleton.facets.count), bool)
+        may_change[:, border] = free
+        is_special = ~may_change.all(axis=0) | self._is_warped
+        special = np.flatnonzero(is_special & may_change.any(axis=0) & self.axes.any(axis=(0, 1)))
+
+        # Scale the moments and the modes by the size of each facet, so that all entries are about 1.
         x = skeleton.points(special) - self.centres[:, None, special]
         sizes = np.abs(x).max(axis=(0, 1))
         scale = np.ones((len(special), 1, self.size))
@@ -146,8 +123,8 @@ class FacetBasis:
         rigid = kinematics.rigid_motions(x / sizes).reshape(
             kinematics.motions, self.size, len(special)
         )
-        given = ~everywhere[:, special].repeat(skeleton.width, axis=0).T
-        combinations, slack = _combinations(functions * scale, rigid.T, given)
+        given = ~may_change[:, special].repeat(skeleton.width, axis=0).T
+        combinations, slack = _combinations(self._formed(special).T * scale, rigid.T, given)
         combinations *= scale.swapaxes(1, 2) / scale
         slack /= scale.swapaxes(1, 2)[:, : kinematics.motions]
         return special, np.ascontiguousarray(combinations.T), slack.transpose(1, 2, 0)
@@ -194,5 +171,5 @@ def _combinations(
     # could choose another basis.
     limited = given.any(axis=1)
     vectors, sizes, _ = np.linalg.svd(wanted[limited, :, motions:], full_matrices=False)
-    wanted[limited, :, motions:] = vectors * (sizes > 1e-3)[:, None]
+    wanted[limited, :, motions:] = vectors * (sizes > _LOST)[:, None]
     return np.linalg.solve(functions, wanted), right.swapaxes(1, 2) * ~carried

@@ -6,7 +6,7 @@ cell. Whatever `Moves` returns is a sum of them, so every iterate of a search is
 
 import numpy as np
 
-from ..._tools.batched import apply, chunks, invert
+from ..._tools.batched import apply_in_place, invert
 from .blocks import bubble_blocks, facet_blocks, ridge_blocks
 from .energy import Energy
 from .facet_basis import FacetBasis
@@ -17,7 +17,7 @@ class Moves:
     """From a gradient to the sum of the best moves of each ridge, facet and cell on its own."""
 
     def __init__(self, energy: Energy):
-        """Collective."""
+        """Invert the energy of each one's own moves. Collective."""
         self._energy, self._skeleton = energy, energy.skeleton
         self._basis = FacetBasis(energy.skeleton)
         self._ridges = Ridges(energy.skeleton, self._basis)
@@ -27,15 +27,17 @@ class Moves:
         self._bubble_inverses = invert(bubble_blocks(energy))
 
     def __call__(self, gradient: np.ndarray, out: np.ndarray) -> None:
-        """Collective."""
+        """Set `out` to that sum of moves. Collective."""
         motions = self._basis.size - self._basis.modes
         (field, bubbles), (best_field, best_bubbles) = map(self._energy.parts, (gradient, out))
         amplitudes = best_field.reshape(self._basis.size, self._skeleton.facets.count)
         self._basis.analyse(field, amplitudes)
-        modes = self._skeleton.facets.sharing.sum(amplitudes[motions:])
-        for some in chunks(modes.shape[1], self._basis.size):
-            modes[:, some] = apply(self._facet_inverses[..., some], modes[:, some])
-        wrenches = apply(self._ridge_inverses, self._ridges.collect(amplitudes[:motions]))
+        apply_in_place(
+            self._facet_inverses, self._skeleton.facets.sharing.sum(amplitudes[motions:])
+        )
+        wrenches = self._ridges.collect(amplitudes[:motions])
+        apply_in_place(self._ridge_inverses, wrenches)
         self._ridges.circulate(wrenches, amplitudes[:motions])
         self._basis.synthesise(amplitudes)
-        best_bubbles[:] = apply(self._bubble_inverses, bubbles)
+        best_bubbles[:] = bubbles
+        apply_in_place(self._bubble_inverses, best_bubbles)

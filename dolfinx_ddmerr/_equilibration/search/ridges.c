@@ -1,38 +1,42 @@
-/* Wrenches between ridges and facets: see ridges.py. Macros: RIDGES of a facet, FORCES and TURNS. */
+/* Wrenches between the ridges and the facets: see ridges.py.
+   Macros: those of kinematics.h, and the RIDGES of a facet.
 
-static const int FIRST[] = {0, 0, 1}, SECOND[] = {1, 2, 2}; /* the axes of each plane of rotation */
+   `ridges` and `signs` are (RIDGES, facets). A wrench is a force and a moment, taken about the
+   `points` of the ridges or about the `centres` of the facets. */
 
+#include "../../_forms/kinematics.h"
+
+/* The wrench through each facet: the sum of those that circle its ridges. */
 void circulate(long facets, long count, const int32_t *ridges, const int8_t *signs,
                const double *centres, const double *points, const double *wrenches, double *out)
 {
     FOR(f, facets) {
-        double sum[FORCES + TURNS] = {0};
+        double sum[MOTIONS] = {0};
         EACH(e, RIDGES) {
             long r = ridges[e * facets + f];
-            double sign = signs[e * facets + f];
-            EACH(k, FORCES + TURNS) sum[k] += sign * wrenches[k * count + r];
-            EACH(k, TURNS) {
-                long i = FIRST[k], j = SECOND[k];
-                sum[FORCES + k] += sign * ((points[i * count + r] - centres[i * facets + f]) * wrenches[j * count + r] -
-                                           (points[j * count + r] - centres[j * facets + f]) * wrenches[i * count + r]);
-            }
+            double wrench[MOTIONS], arm[DIM];
+            EACH(k, MOTIONS) wrench[k] = signs[e * facets + f] * wrenches[k * count + r];
+            EACH(i, DIM) arm[i] = points[i * count + r] - centres[i * facets + f];
+            EACH(k, TURNS) wrench[COMPONENTS + k] += arm[FIRST[k]] * wrench[SECOND[k]] - arm[SECOND[k]] * wrench[FIRST[k]];
+            EACH(k, MOTIONS) sum[k] += wrench[k];
         }
-        EACH(k, FORCES + TURNS) out[k * facets + f] = sum[k];
+        EACH(k, MOTIONS) out[k * facets + f] = sum[k];
     }
 }
 
+/* The transpose: adds the rigid motion of each facet, as each of its ridges sees it, to `out`. */
 void collect(long facets, long count, const int32_t *ridges, const int8_t *signs,
              const double *centres, const double *points, const double *twists, double *out)
 {
     FOR(f, facets) EACH(e, RIDGES) {
         long r = ridges[e * facets + f];
-        double sign = signs[e * facets + f];
-        EACH(k, FORCES + TURNS) out[k * count + r] += sign * twists[k * facets + f];
+        double twist[MOTIONS], arm[DIM];
+        EACH(k, MOTIONS) twist[k] = signs[e * facets + f] * twists[k * facets + f];
+        EACH(i, DIM) arm[i] = points[i * count + r] - centres[i * facets + f];
         EACH(k, TURNS) {
-            long i = FIRST[k], j = SECOND[k];
-            double turn = sign * twists[(FORCES + k) * facets + f];
-            out[j * count + r] += (points[i * count + r] - centres[i * facets + f]) * turn;
-            out[i * count + r] -= (points[j * count + r] - centres[j * facets + f]) * turn;
+            twist[SECOND[k]] += arm[FIRST[k]] * twist[COMPONENTS + k];
+            twist[FIRST[k]] -= arm[SECOND[k]] * twist[COMPONENTS + k];
         }
+        EACH(k, MOTIONS) out[k * count + r] += twist[k];
     }
 }

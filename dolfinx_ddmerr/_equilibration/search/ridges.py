@@ -24,14 +24,11 @@ class Ridges(Entities):
     """The ridges, and the facets that meet at each."""
 
     def __init__(self, skeleton: Skeleton, basis: FacetBasis):
-        """Collective."""
+        """Find the ridges of each facet, and the sense in which they run round it. Collective."""
         model, cells, facets = skeleton.model, skeleton.model.cells, skeleton.facets
         super().__init__(cells, cells.dim - 2, skeleton.members)
         self._comm, self._basis, self._kinematics = cells.comm, basis, model.kinematics
-        ends, of_facet, sense = _topology(cells.element)
-        # The two facets of a cell at each of its ridges.
-        self.between = [tuple(np.nonzero(of_facet == ridge)[0]) for ridge in range(len(ends))]
-        self.middles = cells.element.vertices[ends].mean(axis=1) @ cells.element.frame.T  # in Y
+        ends, of_facet, sense = ridge_topology(cells.element)
         self.points = np.zeros((cells.dim, self.count))
         sides = np.arange(facets.of_cell.size).reshape(facets.of_cell.shape)
         chosen = np.zeros(facets.count, int)  # one of our sides of each facet
@@ -52,12 +49,7 @@ class Ridges(Entities):
                 ridges[k, facet] = own[of_facet[:, k]]
                 signs[k, facet] = turn * sense[:, k, None] * forward[of_facet[:, k]]
         self._ridges, self._signs = ridges[:, :-1].copy(), signs[:, :-1].copy()
-        self._kernels = kernels(
-            __file__,
-            RIDGES=len(ridges),
-            FORCES=cells.components,
-            TURNS=len(model.kinematics.rotations),
-        )
+        self._kernels = kernels(__file__, **model.kinematics.macros, RIDGES=len(ridges))
 
     def circulate(self, wrenches: np.ndarray, out: np.ndarray) -> None:
         """Set the wrench through each facet, about its centre, from those round the ridges."""
@@ -93,6 +85,7 @@ class Ridges(Entities):
         )
 
     def _sum(self, facets: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Sum values (..., ridges of a facet, facets) on each ridge. Collective."""
         return self.sharing.sum(sum_by(self._ridges[:, facets], values, self.count))
 
     def _allowed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +109,7 @@ class Ridges(Entities):
 
 
 @cache
-def _topology(element: ReferenceElement) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def ridge_topology(element: ReferenceElement) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The vertices of each ridge; each facet's ridges; and whether they run round it forwards."""
     ends = np.array(basix.topology(element.cell)[element.dim - 2])
     links = basix.cell.sub_entity_connectivity(element.cell)[element.dim - 1]

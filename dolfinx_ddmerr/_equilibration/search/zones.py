@@ -11,12 +11,12 @@ import numpy as np
 
 from ..._forms.stiffness_model import StiffnessModel
 from ..._mesh.cells import Cells
-from ..._tools.batched import chunks, product, sum_by
+from ..._tools.batched import chunks, sum_by
 from ..._tools.parallel import maximum, on_any, total
 from ..local_problems.lifting import traction_degree
 from ..local_problems.mismatch import mismatch, spring_mismatch
 from ..local_problems.stress import RecoveredStress
-from .energy import excess, sliver_weights
+from .energy import excess_energy, sliver_weights
 from .exact_solve import solve_exactly
 
 _log = logging.getLogger("dolfinx_ddmerr")
@@ -151,8 +151,7 @@ def _doubt_of_shape(stress: RecoveredStress, squares: np.ndarray) -> np.ndarray:
     degree = int(stress.degrees.max(initial=1))
     for some in chunks(len(curved), model.kinematics.size * stress.basis(degree).size // 2):
         own = curved[some]
-        scaled = product(model.law.reference_root(own), excess(stress, own, degree))
-        doubt[own] = np.maximum(doubt[own], squares[own] - np.einsum("sbc,sbc->c", scaled, scaled))
+        doubt[own] = np.maximum(doubt[own], squares[own] - excess_energy(stress, own, degree)[0])
     return doubt
 
 
