@@ -16,7 +16,7 @@ from .local_problems.oscillation import RemainderNorms
 # Oscillation below these shares of the error is not worth a finer projection: on affine cells,
 # and on curved ones, where a higher degree costs more.
 _NEGLIGIBLE, _NEGLIGIBLE_IF_CURVED = 0.005, 0.02
-_HIGHEST_IF_CURVED = {2: 6, 3: 3}  # by dimension, the degree of the projection
+_HIGHEST_IF_CURVED = {"triangle": 7, "quadrilateral": 7, "tetrahedron": 5, "hexahedron": 4}
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class ProjectedLoads:
     body: np.ndarray  # cell field of nodal forces
     surface: np.ndarray  # (components, nodes of a facet, exterior sides), likewise
     polynomial: Polynomials  # the body load, projected
-    degrees: np.ndarray  # (cells,): of that projection
+    beyond: Polynomials  # on the exterior sides: what is kept beyond the facet's element
+    degrees: np.ndarray  # (cells,): the stress that carries the two is one degree higher
     # Bounds on the work of what the projections leave, as `RemainderNorms` gives them: (2, cells).
     body_oscillation: np.ndarray
     surface_oscillation: np.ndarray
@@ -53,28 +54,51 @@ def integrate_loads(load_case: LoadCase, u: np.ndarray) -> ProjectedLoads:
     if load_case.surface and (load_case.surface.degree > cells.element.degree or not cells.affine):
         on_surface = project_surface_load(load_case, u, None)[1]
     degrees = np.full(cells.count, degree, np.int8)
-    return ProjectedLoads(body, surface, polynomial, degrees, oscillation, on_surface)
+    beyond = Polynomials.zeros(cells.element.facet, 0, len(u), surface.shape[2])
+    return ProjectedLoads(body, surface, polynomial, beyond, degrees, oscillation, on_surface)
 
 
 def with_finer_projection(
     load_case: LoadCase, u: np.ndarray, loads: ProjectedLoads, error: float
 ) -> ProjectedLoads:
     """Raise the degree in the cells whose oscillation would show beside an `error`. Collective."""
-    cells = load_case.model.cells
-    highest = np.where(cells.is_curved, _HIGHEST_IF_CURVED[cells.dim], cells.element.degree + 1)
+    cells, boundary = load_case.model.cells, load_case.model.discretization.boundary
+    highest = np.where(
+        cells.is_curved, _HIGHEST_IF_CURVED[cells.element.cell.name], cells.element.degree + 1
+    )
     share = np.where(cells.is_curved, _NEGLIGIBLE_IF_CURVED, _NEGLIGIBLE)
-    for degree in range(loads.polynomial.degree + 1, max(_HIGHEST_IF_CURVED.values()) + 1):
-        excess = (loads.body_oscillation[0] / share) ** 2 * (degree <= highest)
-        if total(cells.comm, excess) <= error**2:
-            break
-        chosen = np.flatnonzero(excess * total(cells.comm, excess > 0) > 0.5 * error**2)
-        _, polynomial, oscillation = project_body_load(load_case, u, degree, chosen)
-        degrees, body_oscillation = loads.degrees.copy(), loads.body_oscillation.copy()
-        degrees[chosen], body_oscillation[:, chosen] = degree, oscillation
-        polynomial = loads.polynomial.with_items(chosen, polynomial)
-        loads = replace(
-            loads, polynomial=polynomial, degrees=degrees, body_oscillation=body_oscillation
-        )
+
+    def showing(oscillation: np.ndarray, may_rise: np.ndarray) -> np.ndarray | None:
+        """The mask of the cells that hold most of it, unless it is negligible."""
+        squares = (oscillation[0] / share) ** 2 * may_rise
+        if total(cells.comm, squares) <= error**2:
+            return None
+        return squares * total(cells.comm, squares > 0) > 0.5 * error**2
+
+    lowest = loads.polynomial.degree
+    for degree in range(lowest, max(_HIGHEST_IF_CURVED.values()) + 1):
+        chosen = showing(loads.body_oscillation, (lowest < degree) & (degree <= highest))
+        if chosen is not None:
+            members, oscillation = np.flatnonzero(chosen), loads.body_oscillation.copy()
+            _, polynomial, oscillation[:, members] = project_body_load(
+                load_case, u, degree, members
+            )
+            polynomial = loads.polynomial.with_items(members, polynomial)
+            degrees = np.where(chosen, degree, loads.degrees).astype(np.int8)
+            loads = replace(
+                loads, polynomial=polynomial, degrees=degrees, body_oscillation=oscillation
+            )
+        # On affine cells, exact solves see to the surface if need be.
+        chosen = showing(loads.surface_oscillation, cells.is_curved & (degree <= highest))
+        if chosen is not None:
+            sides = np.flatnonzero(chosen[boundary.cell_of])
+            beyond, oscillation = project_surface_load(load_case, u, degree + 1, sides)
+            loads = replace(
+                loads,
+                beyond=loads.beyond.with_items(sides, beyond),
+                degrees=np.where(chosen, degree, loads.degrees).astype(np.int8),
+                surface_oscillation=np.where(chosen, oscillation, loads.surface_oscillation),
+            )
     return loads
 
 
@@ -108,9 +132,11 @@ def project_body_load(
     for some, items, values in load.values(u, points, chosen, stretch):
         forces[..., some], kept = nodal.T * weights @ values, modal.T * weights @ values
         if norms is not None:
+            remainder, moment = values - modal @ kept, None
             if model.kinematics.elastic and cells.is_curved[items].any():
-                kept += _lost_moment(model, items, values - modal @ kept, nodal, modal, weights)
-            oscillation[:, some] = norms(values - modal @ kept, weights, items)
+                lost = _lost_moment(model, items, remainder, nodal, modal, weights)
+                kept, moment = kept + lost, -modal @ lost
+            oscillation[:, some] = norms(remainder, weights, items, moment)
         projection.coefficients[..., some] = kept
     return forces, projection, oscillation
 

@@ -56,7 +56,7 @@ def recover(
         refined: Whether to solve the paper's local problems, which prove nothing.
     """
     model, comm = forces.load_case.model, forces.load_case.model.cells.comm
-    if total(comm, forces.loads.body_oscillation[0]):
+    if total(comm, forces.loads.oscillation[0]):
         guess = equilibrator.roughness(forces.flux, forces.flux_degree, forces.loads.surface)
         forces = replace(
             forces, loads=with_finer_projection(forces.load_case, forces.u, forces.loads, guess)

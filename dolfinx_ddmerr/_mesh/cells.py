@@ -89,7 +89,8 @@ class Cells:
         self.affine = on_all(self.comm, self._is_exact.all())  # all of them, on all ranks
         # Whether the Jacobian is constant, for each kind of cell that some rank has.
         self.kinds = [kind for kind in (True, False) if on_any(self.comm, kind in self._is_exact)]
-        self.least_volume = self._check()  # (cells,): bounds det J / det J0 from below
+        # (cells,): bounds on det J over its value at the centre.
+        self.least_volume, self.largest_volume = self._check()
 
     def batches(self, is_affine: bool, width: int) -> Iterator[Selection]:
         """The cells of one of the `kinds`, in chunks for `width` numbers a cell."""
@@ -242,14 +243,14 @@ class Cells:
                     gaps[cells] = np.nan_to_num(gap * np.abs(frame.inverse).max(axis=(0, 1, 2)))
         return gaps
 
-    def _check(self) -> np.ndarray:
-        """Refuse flat and folded cells, and return `least_volume`. Collective.
+    def _check(self) -> tuple[np.ndarray, np.ndarray]:
+        """Refuse flat and folded cells, and return the bounds on det J. Collective.
 
-        It is 0 where det J comes so close to zero that it cannot be shown to be positive.
+        The lower one is 0 where det J comes so close to zero that it cannot be shown to be positive.
         """
         size = np.abs(self._frames.jacobian).max(axis=(0, 1, 2), initial=0) ** self.dim
         is_flat = ~(self._frames.volume[0] > tolerances.FLAT_CELL * size)
-        least, found = np.ones((2, self.count))
+        least, found, largest = np.ones((3, self.count))
         if (curved := np.flatnonzero(self.is_curved & ~is_flat)).size:
             basis = bernstein(self.geometry.cell, self.geometry.determinant_degree)
             metric = self.metric(basis.points)
@@ -257,9 +258,10 @@ class Cells:
                 cells = curved[some]
                 ratios = metric(cells).determinant / self.frame(cells).determinant
                 least[cells], found[cells] = basis.least(ratios)
+                largest[cells] = (basis.to_controls @ ratios).max(axis=0)
         badness = np.where(is_flat, 1, -found - tolerances.NEARLY_AFFINE)
         self.refuse_folded(badness, "flat, folded over, or with NaN or infinite coordinates")
-        return np.where(found > tolerances.NEARLY_AFFINE, np.maximum(least, 0), 0)
+        return np.where(found > tolerances.NEARLY_AFFINE, np.maximum(least, 0), 0), largest
 
 
 def _geometry_element(mesh: Mesh) -> tuple[ReferenceElement, np.ndarray | None]:

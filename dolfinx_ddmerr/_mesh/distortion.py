@@ -22,6 +22,7 @@ class Distortion:
     stretch: np.ndarray  # of the spectral norm of G
     shrink: np.ndarray  # of that of its inverse
     volume: np.ndarray  # of its determinant, from below
+    largest_volume: np.ndarray  # and from above
     bend: np.ndarray  # of the spectral norm of its derivatives, as a (dim, dim * dim) matrix
 
     @staticmethod
@@ -42,7 +43,7 @@ class Distortion:
         stretch, volume = 1 + departure, np.maximum(cells.least_volume, _VANISHING)
         # |G^-1| is at most 1 / (1 - |G - I|), and at most |G|^(dim - 1) / det G.
         shrink = 1 / np.maximum(1 - departure, volume / stretch ** (dim - 1))
-        return Distortion(stretch, shrink, volume, bend)
+        return Distortion(stretch, shrink, volume, cells.largest_volume, bend)
 
 
 def _norm(matrices: np.ndarray) -> np.ndarray:

@@ -83,12 +83,19 @@ def _wrap(function: Any, result: str, parameters: str, arrays: dict[str, Any]) -
     return call
 
 
+def cache_folder() -> Path:
+    """Where compiled kernels and reference tables are kept. It may be deleted at any time."""
+    return Path(
+        os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "dolfinx_ddmerr"
+    )
+
+
 def _load(path: Path, source: str, macros: list[str]) -> ctypes.CDLL:
     """The compiled library, from the cache if it is there. Without a cache, it is built anew."""
     identity = repr((source, _headers(), macros, _FLAGS, _processor()))
     name = f"{path.stem}_{hashlib.sha256(identity.encode()).hexdigest()[:20]}.so"
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dolfinx_ddmerr")
+        folder = cache_folder()
         if not (folder / name).exists():
             folder.mkdir(parents=True, exist_ok=True)
             # Ranks may build it at the same time. Each moves a whole file into place.

@@ -12,11 +12,16 @@ for degree 1). It meets any balanced tractions and load exactly, and depends lin
 
 from functools import cache
 
+import basix
 import numpy as np
+from scipy import linalg
 
+from ..._forms.distributed_load import Polynomials
 from ..._forms.kinematics import Kinematics
+from ..._forms.stiffness_model import StiffnessModel
 from ..._mesh.element import ReferenceElement
-from .stress_space import stress_space
+from ..._tools.table_cache import stored
+from .stress_space import INDEPENDENT, cell_polynomials, piecewise_basis, stress_space
 
 _NO_STRESS = 1e-13  # a squared singular value below this share of the largest is rounding
 
@@ -52,26 +57,87 @@ def lifting(
     flux_degree: int,
 ) -> np.ndarray:
     """The matrix (tensors, basis, data) from the data of a cell to its stress of some degree."""
-    lowest = traction_degree(element)
-    space = stress_space(element.cell, kinematics, degree)
-    of_entries = np.kron(kinematics.tensors.T, np.eye(len(element.polynomial_degrees(flux_degree))))
+    cell, lowest = element.cell, traction_degree(element)
+    basis = piecewise_basis(cell, lowest)
     parts = [
-        stress_space(element.cell, kinematics, lowest).basis.resized(
-            moves(element, kinematics), degree
+        basis.resized(moves(element, kinematics), degree),
+        piecewise_basis(cell, max(lowest, load_degree + 1)).resized(
+            load_table(cell, kinematics, load_degree, lowest), degree
         ),
-        space.lift(space.of_loads(load_degree), lowest),
-        space.polynomial_self_stresses(flux_degree, lowest) @ of_entries,
+        basis.resized(flux_table(cell, kinematics, flux_degree, lowest), degree),
     ]
     return np.concatenate(parts, axis=2)
 
 
 @cache
 def moves(element: ReferenceElement, kinematics: Kinematics) -> np.ndarray:
-    """Its columns for the tractions and the bubbles, which the search moves, at the lowest degree."""
+    """Its columns for the tractions and the bubbles, which the search moves."""
     degree = traction_degree(element)
-    space = stress_space(element.cell, kinematics, degree)
-    tractions = space.lift(space.of_tractions(moments_to_polynomials(element, degree)), degree)
-    return np.concatenate([tractions, space.bubbles[0]], axis=2)
+    sides = np.eye(kinematics.components * len(element.facet_nodes))
+    of_moments = np.kron(sides, moments_to_polynomials(element, degree))
+    tractions = traction_table(element.cell, kinematics, degree) @ of_moments
+    return np.concatenate(
+        [tractions, bubble_table(element.cell, kinematics, degree, False)], axis=2
+    )
+
+
+@stored
+def traction_table(cell: basix.CellType, kinematics: Kinematics, degree: int) -> np.ndarray:
+    """The lifting of polynomial tractions, in the order (components, facets, polynomials)."""
+    space = stress_space(cell, kinematics, degree)
+    return space.lift(space.of_tractions(), degree)
+
+
+@stored
+def load_table(
+    cell: basix.CellType, kinematics: Kinematics, load_degree: int, lowest: int
+) -> np.ndarray:
+    """The lifting of a polynomial load, in which the degree `lowest` does all it can."""
+    space = stress_space(cell, kinematics, max(lowest, load_degree + 1))
+    return space.lift(space.of_loads(load_degree), lowest)
+
+
+@stored
+def flux_table(
+    cell: basix.CellType, kinematics: Kinematics, flux_degree: int, degree: int
+) -> np.ndarray:
+    """Each polynomial flux, less the lifting of its own tractions and load: a self-stress."""
+    space = stress_space(cell, kinematics, degree)
+    entries = np.kron(kinematics.tensors.T, cell_polynomials(space.basis, flux_degree))
+    return space.self_stresses(entries)
+
+
+@stored
+def bubble_table(
+    cell: basix.CellType, kinematics: Kinematics, degree: int, skew: bool
+) -> np.ndarray:
+    """The few self-stresses that it takes to reproduce all symmetric polynomials, or all skew ones."""
+    tensors = kinematics.tensors[:, kinematics.size :] if skew else kinematics.strains
+    table = flux_table(cell, kinematics, degree, degree)
+    stresses = table @ np.kron(tensors, np.eye(table.shape[2] // len(tensors)))
+    if not stresses.size:
+        return stresses
+    vectors, sizes, _ = linalg.svd(stresses.reshape(-1, stresses.shape[2]), full_matrices=False)
+    return vectors[:, sizes > INDEPENDENT].reshape(
+        *stresses.shape[:2], int((sizes > INDEPENDENT).sum())
+    )
+
+
+def lift_surface(
+    model: StiffnessModel, cells: np.ndarray, beyond: Polynomials, sides: np.ndarray
+) -> np.ndarray:
+    """The coefficients (tensors, basis, cells) for self-balanced tractions on exterior sides.
+
+    `beyond` has one polynomial for each of the `sides`, whose cells are among the sorted `cells`.
+    """
+    boundary, element = model.discretization.boundary, model.cells.element
+    m, size = beyond.coefficients.shape[:2]
+    tractions = np.zeros((m, len(element.facet_nodes), size, len(cells)))
+    place = np.searchsorted(cells, boundary.cell_of[sides])
+    tractions[:, boundary.facet_of[sides], :, place] = beyond.coefficients.transpose(2, 0, 1)
+    table = traction_table(element.cell, model.kinematics, beyond.degree)
+    pulled = model.pull(tractions.reshape(m, table.shape[2] // m, len(cells)), cells)
+    return table @ pulled.reshape(table.shape[2], len(cells))
 
 
 def bubble_count(element: ReferenceElement, kinematics: Kinematics) -> int:

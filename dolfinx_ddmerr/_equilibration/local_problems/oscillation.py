@@ -4,7 +4,7 @@ A remainder is what a projection leaves of a load. It has no resultant or moment
 displacement is bounded by its own norm, times a weight, times the energy norm of that displacement.
 """
 
-from math import pi, sqrt
+from math import pi
 
 import numpy as np
 
@@ -27,30 +27,47 @@ class RemainderNorms:
         self._weights = _weights(model, self._on_facets, kept)
         self._spring = load.spring_floor(model.cells.components) if load.spring else None
 
-    def __call__(self, remainder: np.ndarray, weights: np.ndarray, items: Selection) -> np.ndarray:
+    def __call__(
+        self,
+        remainder: np.ndarray,
+        weights: np.ndarray,
+        items: Selection,
+        moment: np.ndarray | None = None,
+    ) -> np.ndarray:
         """(2, items): the bounds beside the strain energy, and beside the springs' energy.
 
-        `remainder` is (components, q, items), per unit of reference measure. On each item the
-        springs take the components that they resist, if that is cheaper.
+        On each item the springs take the components that they resist, if that is cheaper.
+
+        Args:
+            remainder: (components, q, items), per unit of reference measure.
+            weights: Of the rule.
+            items: Which.
+            moment: On curved cells, the polynomial that is added to cancel the remainder's moment.
         """
         cells = self._region.cell_of[items]
         norms = np.zeros((2, len(cells)))
-        norms[0] = self._by_strain(remainder, weights, cells)
+        norms[0] = self._norm(remainder, weights, cells) * self._weights[0, cells]
+        if moment is not None:
+            norms[0] += self._norm(moment, weights, cells) * self._weights[1, cells]
+            remainder = remainder + moment
         if self._spring is not None:
             stiffness, axes = self._resisted(items, cells)
             along = np.einsum("cik,iqc->kqc", axes, remainder)
             by_springs = np.sqrt(weights @ (along**2 / stiffness[:, None]).sum(axis=0))
             unresisted = np.einsum("cik,kqc->iqc", axes, along * np.isinf(stiffness)[:, None])
-            shared = np.array([self._by_strain(unresisted, weights, cells), by_springs])
-            norms = np.where((shared**2).sum(axis=0) < norms[0] ** 2, shared, norms)
+            shared = np.array(
+                [self._norm(unresisted, weights, cells) * self._weights[0, cells], by_springs]
+            )
+            is_cheaper = np.isfinite(stiffness).any(axis=0) & (
+                (shared**2).sum(axis=0) < norms[0] ** 2
+            )
+            norms = np.where(is_cheaper, shared, norms)
         return norms
 
-    def _by_strain(
-        self, remainder: np.ndarray, weights: np.ndarray, cells: np.ndarray
-    ) -> np.ndarray:
-        pulled = self._model.pull(remainder, cells)
-        norms = np.sqrt(weights @ np.einsum("mqc,mqc->qc", pulled, pulled))
-        return norms * self._weights[cells]
+    def _norm(self, forces: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """That of forces (components, q, items) on the reference cell."""
+        pulled = self._model.pull(forces, cells)
+        return np.sqrt(weights @ np.einsum("mqc,mqc->qc", pulled, pulled))
 
     def _resisted(self, items: Selection, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least stiffness (axes, items) per unit of reference measure, and the axes (items, m, axes).
@@ -83,25 +100,29 @@ class RemainderNorms:
 
 
 def _weights(model: StiffnessModel, on_facets: bool, kept: int | None) -> np.ndarray:
-    """(cells,): the most work of a remainder of unit norm in a field of unit energy. Collective."""
+    """The most work that a load of unit norm does in a field of unit energy. Collective.
+
+    Returns (2, cells): for a remainder, and for the polynomial that cancels its moment.
+    """
     element, kinematics, distortion = model.cells.element, model.kinematics, model.distortion
-    if on_facets:
-        constant = constants.trace_constant(element, kinematics, kept)
-    else:
-        constant = constants.body_constant(element, kinematics, kept or 0)
-    weights = constant * distortion.stretch / np.sqrt(distortion.volume)
+
+    def reference_constants(kinematics: Kinematics) -> np.ndarray:
+        if on_facets:
+            own = constants.trace_constant(element, kinematics, kept)
+            return np.array([[own], [constants.rigid_trace_constant(element, kinematics)]])
+        own = constants.body_constant(element, kinematics, kept or 0)
+        return np.array([[own], [constants.rigid_constant(element, kinematics)]])
+
+    weights = reference_constants(kinematics) * (distortion.stretch / np.sqrt(distortion.volume))
     if kinematics.elastic and (curved := model.cells.is_curved).any():
-        rigid_constant = constants.rigid_trace_constant if on_facets else constants.rigid_constant
-        scalar = Kinematics(element.dim, 1, elastic=False)
-        weights[curved] = np.minimum(
-            rigid_constant(element, kinematics) * _as_nearly_affine(model),
-            rigid_constant(element, scalar) * _by_korn(model),
-        )[curved]
+        nearly_affine = reference_constants(kinematics)[1] * _as_nearly_affine(model)
+        by_korn = reference_constants(Kinematics(element.dim, 1, elastic=False)) * _by_korn(model)
+        weights[:, curved] = np.where(nearly_affine < by_korn[0], nearly_affine, by_korn)[:, curved]
     return weights * model.law.softness
 
 
 def _as_nearly_affine(model: StiffnessModel) -> np.ndarray:
-    """The factor on the reference constants of a curved cell. It is infinite if that is too curved."""
+    """The factor on the reference constants of each cell. It is infinite on a strongly curved one."""
     d = model.distortion
     margin = 1 - constants.rigid_constant(model.cells.element, model.kinematics) * d.shrink * d.bend
     with np.errstate(divide="ignore"):
@@ -109,20 +130,12 @@ def _as_nearly_affine(model: StiffnessModel) -> np.ndarray:
 
 
 def _by_korn(model: StiffnessModel) -> np.ndarray:
-    """On any cell, a bound on the reference gradient over the strain, after a rotation."""
+    """On any cell, a bound on the reference gradient over the strain, once a rotation is taken out."""
     d, element = model.distortion, model.cells.element
-    bend, friedrichs = sqrt(element.dim) * d.bend, _radii(element)[2] / pi
-    growth = sqrt(element.dim) * d.shrink * bend  # of log det J
-    piola = d.shrink * (d.stretch + friedrichs * (d.stretch * growth + bend))
-    rotation = 2 * sqrt(element.dim - 1) * divergence_constant(element) * piola
-    return d.stretch * (1 + rotation) / np.sqrt(d.volume)
-
-
-def divergence_constant(element: ReferenceElement) -> float:
-    """Every p of zero mean is the divergence of a field, zero on the boundary, with |grad| <= this |p|."""
     inner, outer, diameter = _radii(element)
-    poincare = ((element.dim + 1) * diameter / pi + 2 * outer) / inner
-    return sqrt(1 + 4 * poincare**2)
+    weighted_poincare = ((element.dim + 1) * diameter / pi + 2 * outer) / inner
+    harmonic = 2 * weighted_poincare * d.stretch * d.shrink * np.sqrt(d.largest_volume / d.volume)
+    return d.stretch * np.sqrt((1 + 2 * (1 + harmonic**2)) / d.volume)
 
 
 def _radii(element: ReferenceElement) -> tuple[float, float, float]:

@@ -13,7 +13,7 @@ from ..._mesh.element import ReferenceElement, Rule
 from ..._tools.batched import product, transposed
 from ..eet.tractions import Tractions
 from ..nodal_forces import NodalForces
-from .lifting import lifting, moments_to_polynomials, moves, traction_degree
+from .lifting import lift_surface, lifting, moments_to_polynomials, moves, traction_degree
 from .stress_space import PiecewiseBasis, piecewise_basis
 from .symmetry import SymmetricStress
 
@@ -149,7 +149,7 @@ class RecoveredStress:
     def _lifted(
         self, cells: Selection, load_degree: int, degree: int, tensors: int | None
     ) -> np.ndarray:
-        """The lifting of the tractions, the bubbles, the load and the flux."""
+        """The lifting of the tractions, the bubbles, the loads and the flux."""
         model, forces = self.model, self.forces
         element = model.cells.element
         own_degree = max(traction_degree(element), load_degree + 1)
@@ -161,7 +161,16 @@ class RecoveredStress:
         )
         tractions, load, flux = (model.pull(x, cells).reshape(-1, x.shape[2]) for x in parts)
         data = np.concatenate([tractions, self.bubbles[:, cells], load, flux])
-        return self.basis(own_degree).resized(_apply(matrix[:tensors], data), degree)
+        result = _apply(matrix[:tensors], data)
+        if forces.loads.beyond.degree:
+            members = np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
+            sides = np.flatnonzero(np.isin(model.discretization.boundary.cell_of, members))
+            beyond = Polynomials(
+                element.facet, own_degree, forces.loads.beyond.on(sides, own_degree)
+            )
+            if beyond.coefficients.any():
+                result += lift_surface(model, members, beyond, sides)[:tensors]
+        return self.basis(own_degree).resized(result, degree)
 
 
 class PointValues:

@@ -6,7 +6,7 @@ basis is orthonormal, and runs over the polynomials of one piece after those of 
 """
 
 from collections import defaultdict
-from functools import cache, cached_property
+from functools import cache
 from math import comb
 
 import basix
@@ -17,7 +17,7 @@ from ..._forms.kinematics import Kinematics
 from ..._mesh.element import outward_normals, reference_element
 from ..._mesh.split import Split, barycentric_split, simplex
 
-_INDEPENDENT = 1e-8  # a singular value of a table below this is zero but for rounding
+INDEPENDENT = 1e-8  # a singular value of a table below this is zero but for rounding
 
 
 class PiecewiseBasis:
@@ -107,13 +107,9 @@ class StressSpace:
         self._resultants = resultants.reshape(kinematics.motions, -1)
         self._factors: dict[int, tuple] = {}
 
-    def of_tractions(self, side: np.ndarray) -> np.ndarray:
-        """The right-hand sides for tractions, in the order (components, facets, functions).
-
-        `side` is (polynomials, functions): each traction in the facet's polynomials.
-        """
-        one_component = self._tractions @ np.kron(np.eye(len(self._cell.facet_vertices)), side)
-        return np.kron(np.eye(self.kinematics.components), one_component)
+    def of_tractions(self) -> np.ndarray:
+        """The right-hand sides for tractions, in the order (components, facets, polynomials)."""
+        return np.kron(np.eye(self.kinematics.components), self._tractions)
 
     def of_loads(self, degree: int) -> np.ndarray:
         """Likewise for body loads, in the order (components, the cell's polynomials)."""
@@ -144,30 +140,14 @@ class StressSpace:
             part[columns] += transpose @ linalg.cho_solve(factor, lack, check_finite=False)
         return stress.reshape(-1, size, right.shape[1])
 
-    def polynomial_self_stresses(self, degree: int, lowest: int) -> np.ndarray:
-        """Each polynomial tensor of a degree, less the lifting of its own tractions and load.
-
-        Returns (tensors, basis, tensors * polynomials).
-        """
-        count = len(self.kinematics.tensors)
-        polynomials = np.kron(np.eye(count), cell_polynomials(self.basis, degree))
-        lifted = self.lift(self._of_any @ polynomials, lowest)
-        return polynomials.reshape(lifted.shape) - lifted
-
-    @cached_property
-    def bubbles(self) -> tuple[np.ndarray, np.ndarray]:
-        """The few stresses without tractions or load that it takes to reproduce all polynomials.
-
-        Returns those for the symmetric polynomials and those for the skew ones, each orthonormal
-        and (tensors, basis, bubbles).
-        """
-        stresses = self.polynomial_self_stresses(self.degree, self.degree)
-        symmetric = stresses.shape[2] // len(stresses) * self.kinematics.size
-        return _orthonormal(stresses[..., :symmetric]), _orthonormal(stresses[..., symmetric:])
+    def self_stresses(self, stresses: np.ndarray) -> np.ndarray:
+        """Smooth stresses (tensors * basis, n), less the lifting of their own tractions and load."""
+        lifted = self.lift(self._of_any @ stresses, self.degree)
+        return stresses.reshape(lifted.shape) - lifted
 
     def all_symmetric_bubbles(self) -> np.ndarray:
         """Every symmetric stress without tractions or load: (tensors, basis, bubbles)."""
-        null = linalg.null_space(self._of_symmetric.toarray(), _INDEPENDENT)
+        null = linalg.null_space(self._of_symmetric.toarray(), INDEPENDENT)
         null = np.pad(null, ((0, self._of_any.shape[1] - len(null)), (0, 0)))
         return null.reshape(len(self.kinematics.tensors), self.basis.size, null.shape[1])
 
@@ -242,12 +222,3 @@ class StressSpace:
 
 
 stress_space = cache(StressSpace)
-
-
-def _orthonormal(stresses: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the span of stresses (tensors, basis, n)."""
-    if not stresses.size:
-        return stresses
-    vectors, sizes, _ = linalg.svd(stresses.reshape(-1, stresses.shape[2]), full_matrices=False)
-    kept = vectors[:, sizes > _INDEPENDENT]
-    return kept.reshape(*stresses.shape[:2], kept.shape[1])

@@ -19,6 +19,7 @@ from ..._forms.distributed_load import DistributedLoad, Polynomials
 from ..._forms.kinematics import Kinematics
 from ..._mesh.element import ReferenceElement
 from ..._tools.parallel import global_indices
+from ..local_problems.lifting import bubble_table, load_table, traction_table
 from ..local_problems.mismatch import displacement_stress
 from ..local_problems.stress import PointValues, RecoveredStress
 from ..local_problems.stress_space import cell_polynomials, stress_space
@@ -252,25 +253,17 @@ def cell_table(
 
     With it the columns of the skew bubbles, which only a curved cell has.
     """
-    space = stress_space(cell, kinematics, degree)
-    modes = np.eye(len(space.basis.cell.facet.polynomial_degrees(degree)))
-    tractions = space.lift(space.of_tractions(modes), degree)
-    symmetric = (
-        space.bubbles[0] if cell == basix.CellType.hexahedron else space.all_symmetric_bubbles()
+    tractions, skew = (
+        traction_table(cell, kinematics, degree),
+        bubble_table(cell, kinematics, degree, True),
     )
-    skew = space.bubbles[1] if is_curved else space.bubbles[1][..., :0]
-    first = tractions.shape[2] + symmetric.shape[2]
+    if cell == basix.CellType.hexahedron:  # it has too many to take them all
+        symmetric = bubble_table(cell, kinematics, degree, False)
+    else:
+        symmetric = stress_space(cell, kinematics, degree).all_symmetric_bubbles()
+    skew, first = skew if is_curved else skew[..., :0], tractions.shape[2] + symmetric.shape[2]
     parts = [tractions, symmetric, skew, load_table(cell, kinematics, degree - 1, degree)]
     return np.concatenate(parts, axis=2), slice(first, first + skew.shape[2])
-
-
-@cache
-def load_table(
-    cell: basix.CellType, kinematics: Kinematics, load_degree: int, lowest: int
-) -> np.ndarray:
-    """The lifting of a polynomial load alone, in which the degree `lowest` does all it can."""
-    space = stress_space(cell, kinematics, load_degree + 1)
-    return space.lift(space.of_loads(load_degree), lowest)
 
 
 def facet_turns(stress: RecoveredStress, members: np.ndarray, degree: int) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..._forms.distributed_load import Polynomials
 from ..._mesh.facets import Entities
 from ..._tools.block_system import block_solver
 from ..._tools.parallel import maximum, offset, total
+from ..local_problems.lifting import lift_surface
 from ..local_problems.stress import ExactZone, RecoveredStress
 from ..projected_loads import joined, project_body_load, project_surface_load
 from .cell_problems import CellProblems, spring_matrices
@@ -58,14 +59,15 @@ def solve_exactly(
         maximum(model.cells.comm, stress.forces.loads.degrees[members].max(initial=degree - 1))
     )
     _, load, inside = project_body_load(load_case, stress.u, load_degree, members, in_cells)
-    outside = project_surface_load(load_case, stress.u, degree, sides.exterior, on_boundary)[1]
-    zone = ExactZone(
-        members,
-        degree,
-        load_degree + 1,
-        *problems.stresses(unknowns, load),
-        joined(inside, outside[:, members]),
+    coefficients, tractions = problems.stresses(unknowns, load)
+    beyond, outside = project_surface_load(
+        load_case, stress.u, load_degree + 1, sides.exterior, on_boundary
     )
+    if load_degree >= degree:  # the part of the surface load that is above the tractions' degree
+        beyond.coefficients[:, beyond.element.polynomial_degrees(beyond.degree) <= degree] = 0
+        coefficients += lift_surface(model, members, beyond, sides.exterior)
+    oscillation = joined(inside, outside[:, members])
+    zone = ExactZone(members, degree, load_degree + 1, coefficients, tractions, oscillation)
     return replace(stress, zones=(*stress.zones, zone), stretches=(in_cells, on_boundary))
 
 

@@ -158,18 +158,19 @@ def _doubt_of_shape(stress: RecoveredStress, squares: np.ndarray) -> np.ndarray:
 def _doubt_of_bending(
     stress: RecoveredStress, is_thin: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
-    """What thin cells may owe to a body load of a higher degree than their tractions can carry."""
-    load_case, doubt = stress.forces.load_case, np.zeros(len(squares))
-    degree = traction_degree(stress.model.cells.element) - 1
-    if load_case.body.degree > degree and on_any(stress.model.cells.comm, is_thin.any()):
-        thin = np.flatnonzero(is_thin)
-        load = stress.forces.loads.polynomial
-        higher = load.element.polynomial_degrees(load.degree) > degree
-        pulled = stress.model.pull(load.coefficients[:, higher][..., thin], thin)
-        doubt[thin] = (
-            _BENDING**2 * (pulled**2).sum(axis=(0, 1)) * stress.model.law.softness[thin] ** 2
-        )
-    return np.minimum(doubt, squares)
+    """What thin cells may owe to loads of a higher degree than their tractions carry. Collective."""
+    model, loads = stress.model, stress.forces.loads
+    if not on_any(model.cells.comm, is_thin.any()):
+        return np.zeros(len(squares))
+    load, cell_of = loads.polynomial, model.discretization.boundary.cell_of
+    higher = load.element.polynomial_degrees(load.degree) >= traction_degree(load.element)
+    norms = (model.pull(load.coefficients[:, higher], slice(None)) ** 2).sum(axis=(0, 1))
+    norms += sum_by(
+        cell_of, (model.pull(loads.beyond.coefficients, cell_of) ** 2).sum(axis=(0, 1)), len(norms)
+    )
+    if not on_any(model.cells.comm, norms.any()):
+        return norms
+    return np.minimum(is_thin * norms * (_BENDING * model.law.softness) ** 2, squares)
 
 
 def _has_stiff_springs(model: StiffnessModel) -> np.ndarray:
