@@ -1,15 +1,19 @@
-"""Counts that do not depend on the machine, and the small costs. `python -m benchmarks.scaling`."""
+"""Counts that do not depend on the machine, and the small costs.
 
+`python -m benchmarks.scaling [tables]` prints the named tables, or all.
+"""
+
+import argparse
 import gc
 import json
 import os
-import shutil
-import sys
 import tempfile
 import time
 import tracemalloc
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -19,12 +23,18 @@ from dolfinx import graph, mesh
 from scipy import sparse
 
 import dolfinx_ddmerr as ddmerr
+from dolfinx_ddmerr._ddm import coarse, strategy
 from dolfinx_ddmerr._tools import parallel
 
-from . import meshes, problems
+from . import meshes, parts, problems
 from .timing import header, launch, mumps, row
 
 COMM = MPI.COMM_WORLD
+RANKS = (2, 4, 8)
+
+
+class _Enough(Exception):
+    """Ends a solve before its bound."""
 
 
 def solved(problem, **options):
@@ -33,33 +43,59 @@ def solved(problem, **options):
     return solver
 
 
+def iterations(problem, subdomains, rtol, method="tfeti"):
+    """Those to a relative algebraic error. No bound is computed."""
+    options = {"subdomains": subdomains, "rtol": rtol, "method": method}
+    solver = ddmerr.LinearProblem(*problem.forms, **options)
+    with mock.patch.object(ddmerr.State, "estimate", side_effect=_Enough), suppress(_Enough):
+        solver.solve()
+    assert solver.solver.getConvergedReason() > 0
+    return solver.solver.getIterationNumber()
+
+
 def share():
     """The most that any rank holds and sends, on a strip with 128 x 128 squares for each rank."""
     problem = problems.under_gravity(meshes.box((COMM.size, 1), (128 * COMM.size, 128)))
-    solved(problems.under_gravity(meshes.box((1, 1), (8, 8))))
+    solved(problems.under_gravity(meshes.box((1, 1), (8, 8))), subdomains=2 * COMM.size)
     sent, exchange = Counter(), parallel.Route._exchange
 
     def counted(route, items, out, into):
-        for rank in np.flatnonzero(out):
-            sent[rank] += items.nbytes * out[rank] / out.sum()
+        for rank, count in out.items():
+            sent[rank] += items.nbytes * count / items.shape[-1]
         return exchange(route, items, out, into)
 
     parallel.Route._exchange = counted
     tracemalloc.start()
-    solver = solved(problem)
+    solver = solved(problem, subdomains=32 * COMM.size)
     # The Krylov basis is reserved whole, and only the rows in use are ever touched.
     own = tracemalloc.get_traced_memory()[1] / 1e6, sum(sent.values()) / 1e6, len(sent)
-    memory, traffic, neighbours = np.max(COMM.allgather(own), axis=0)
-    coarse = 3 * (max(COMM.allgather(solver.subdomains.values.max())) + 1)
-    return memory, traffic, int(neighbours), solver.state.iteration, int(coarse)
+    memory, traffic, neighbours = parallel.maximum(COMM, own)
+    return memory, traffic, int(neighbours), solver.state.iteration
 
 
-def small():
-    """The times of a problem of 1,000 dofs in a new process: ours, or else DOLFINx's."""
-    dim = int(sys.argv[3])
-    problem = problems.under_gravity(meshes.box([1] * dim, [21, 21] if dim == 2 else [6] * 3))
+def coarse_share():
+    """The coarse unknowns, and the most of their matrix and factor that any rank has."""
+    found, factorise = [], coarse.Factorisation
+
+    def watched(matrix, *arguments):
+        found[:] = matrix.getSize()[0], matrix.getInfo(matrix.InfoType.LOCAL)["nz_used"] / 1e6
+        factorisation = factorise(matrix, *arguments)
+        factor = factorisation.solver.pc.getFactorMatrix()
+        found.extend([factor.getMumpsInfo(27) / 1e6, factor.getMumpsInfo(22)])
+        return factorisation
+
+    coarse.Factorisation = watched
+    problem = problems.under_gravity(meshes.box((1, 1), (260, 260), "quadrilateral"))
+    count = iterations(problem, 16_667, 1e-6)
+    size, matrix, factor, megabytes = parallel.maximum(COMM, found)
+    return int(size), matrix, factor, int(megabytes), count
+
+
+def small(who, dim):
+    """The time of a problem of 1,000 dofs in a new process: ours, or else DOLFINx's."""
+    problem = problems.under_gravity(meshes.box([1] * int(dim), {"2": [21] * 2, "3": [6] * 3}[dim]))
     start = time.perf_counter()
-    (solved if sys.argv[2] == "ours" else mumps)(problem)
+    (solved if who == "ours" else mumps)(problem)
     return time.perf_counter() - start
 
 
@@ -100,7 +136,47 @@ def graded_square():
     )
 
 
-def partitions():
+def measured(ranks, function, *arguments):
+    """The result of a function of this module, from new processes."""
+    return launch(ranks, "-m", "benchmarks.scaling", "--measure", function.__name__, *arguments)
+
+
+def print_ranks():
+    header("Ranks", "Arrays, MB", "Sent, MB", "Neighbours", "Iterations")
+    for ranks in RANKS:
+        row(ranks, *measured(ranks, share))
+
+
+def print_coarse():
+    entries = "Matrix, million entries", "Factor, million entries"
+    header("Ranks", "Coarse unknowns", *entries, "MUMPS, MB", "Iterations")
+    for ranks in RANKS:
+        row(ranks, *measured(ranks, coarse_share))
+
+
+def print_robustness():
+    header(
+        "Part, in 64 subdomains",
+        "Dofs",
+        "Rigid modes only",
+        "With spectral modes",
+        "Over the block",
+    )
+    cases = {"uniform block": lambda s: parts.steel(parts.box((1, 1, 1), (24, 24, 24), s))}
+    cases |= {
+        x: parts.PARTS[x] for x in ("laminate", "grains", "sheet-tet10", "stretched", "rubber")
+    }
+    counts = []
+    for name, make in cases.items():
+        problem = make(1.0)
+        counts.append(iterations(problem, 64, 1e-8))
+        with mock.patch.object(strategy.Strategy, "speed_up", return_value=False):
+            plain = iterations(problem, 64, 1e-8)
+        dofs = problem.V.dofmap.index_map.size_global * problem.V.dofmap.bs
+        row(name, dofs, plain, counts[-1], counts[-1] / counts[0])
+
+
+def print_partitions():
     header("Mesh", "Dofs", "Subdomains", "Iterations, ours", "Iterations, SCOTCH")
     for name, make in {
         "graded 1000:1": graded_square,
@@ -111,40 +187,51 @@ def partitions():
         "holes 3D": lambda: meshes.holed_plate(0.17, dim=3),
     }.items():
         problem = problems.under_gravity(make())
-        options = {"rtol": 1e-6, "estimator": ddmerr.Estimator(sharpen=False)}
-        ours = solved(problem, **options)
-        count = int(ours.subdomains.values.max()) + 1
-        theirs = solved(problem, subdomains=scotch_tags(problem.mesh, count), **options)
-        row(name, len(ours.u.x.array), count, ours.state.iteration, theirs.state.iteration)
+        counts = (iterations(problem, x, 1e-6) for x in (64, scotch_tags(problem.mesh, 64)))
+        row(name, problem.V.dofmap.index_map.size_global * problem.V.dofmap.bs, 64, *counts)
 
 
-def main():
-    def measure(ranks, *arguments):
-        return launch(ranks, "-m", "benchmarks.scaling", *arguments)
-
-    header("Ranks", "Arrays, MB", "Sent, MB", "Neighbours", "Iterations", "Coarse dofs")
-    for ranks in (2, 4, 8):
-        row(ranks, *measure(ranks, "share"))
-    partitions()
+def print_leaks():
     header("Ranks", "Added memory, MB", "Added PETSc objects", "Added communicators")
     for ranks in (1, 2):
-        memory, *counts = measure(ranks, "leaks")
+        memory, *counts = measured(ranks, leaks)
         row(ranks, memory, *map(int, counts))
+
+
+def print_small():
     header("1,000 dofs", "DOLFINx cold, s", "Ours cold, s", "DOLFINx warm, s", "Ours warm, s")
     for dim in (2, 3):
         times = {}
         for who in ("theirs", "ours"):
-            cache = tempfile.mkdtemp()
-            os.environ.update(XDG_CACHE_HOME=cache, NUMBA_CACHE_DIR=cache)
-            times[who] = [measure(1, "small", who, dim) for _ in range(3)]
-            shutil.rmtree(cache)
+            with (
+                tempfile.TemporaryDirectory() as cache,
+                mock.patch.dict(os.environ, XDG_CACHE_HOME=cache),
+            ):
+                times[who] = [measured(1, small, who, dim) for _ in range(3)]
         row(f"{dim}D", *(t[0] for t in times.values()), *(min(t[1:]) for t in times.values()))
 
 
+TABLES = {
+    "robustness": print_robustness,
+    "partitions": print_partitions,
+    "ranks": print_ranks,
+    "coarse": print_coarse,
+    "leaks": print_leaks,
+    "small": print_small,
+}
+
 if __name__ == "__main__":
-    if len(sys.argv) == 1:
-        main()
-    else:
-        result = {"share": share, "small": small, "leaks": leaks}[sys.argv[1]]()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"among {', '.join(TABLES)}")
+    parser.add_argument("--measure", nargs="+", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(TABLES):
+        parser.error(f"unknown: {', '.join(unknown)}")
+    if options.measure:
+        functions = {x.__name__: x for x in (share, coarse_share, small, leaks)}
+        result = functions[options.measure[0]](*options.measure[1:])
         if COMM.rank == 0:
             print(json.dumps(result))
+    else:
+        for table in options.tables or TABLES:
+            TABLES[table]()

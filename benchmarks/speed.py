@@ -32,6 +32,7 @@ PROBLEMS = {
     "cube-p2": lambda s: cube(16 * s, degree=2),
 }
 WARM_UP = 0.12  # the scale of the mesh that warms the caches
+BY_DEFAULT = ("rectangle", "cube", "growth")
 FLAT = ("rectangle", "holes-2d")
 ALSO_ON_TWO_RANKS = ("rectangle", "cube")
 # The benchmark that has each problem, and two scales that are ten times the dofs apart.
@@ -77,8 +78,8 @@ def grow(scale, repeats):
 
 
 if __name__ == "__main__":
-    options = timing.command_line(__doc__, [*PROBLEMS, "growth"])
-    names = options.names or [*PROBLEMS, "growth"]
+    options = timing.command_line(__doc__, [*PROBLEMS, "growth"], BY_DEFAULT)
+    names = options.names
     if options.measure:
         timing.measure(PROBLEMS[names[0]], options.measure, options.scale, WARM_UP)
     else:

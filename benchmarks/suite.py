@@ -43,8 +43,8 @@ def compare(names, scale, repeats):
 
 
 if __name__ == "__main__":
-    options = timing.command_line(__doc__, PARTS)
+    options = timing.command_line(__doc__, PARTS, PARTS)
     if options.measure:
         timing.measure(PARTS[options.names[0]], options.measure, options.scale, WARM_UP)
     else:
-        compare(options.names or PARTS, options.scale, options.repeats)
+        compare(options.names, options.scale, options.repeats)

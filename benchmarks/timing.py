@@ -137,10 +137,12 @@ def measure(make, solver_name, scale, warm_up):
         print(json.dumps(result))
 
 
-def command_line(description, names):
+def command_line(description, names, by_default):
     """The options that the timed benchmarks share."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("names", nargs="*", help=f"among {', '.join(names)}; by default all")
+    parser.add_argument(
+        "names", nargs="*", default=list(by_default), help=f"among {', '.join(names)}"
+    )
     parser.add_argument("--scale", type=float, default=1, help="of the cells along each side")
     parser.add_argument("--repeats", type=int, default=1, help="the best time of so many counts")
     parser.add_argument("--measure", choices=SOLVERS, help="time this solver here, and print JSON")

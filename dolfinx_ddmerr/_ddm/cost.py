@@ -14,15 +14,16 @@ from .bisection import box_centres
 from .petsc import HAS_MUMPS
 
 # Seconds for each dof, by dimension.
-_DIRECT = {2: 3e-6, 3: 6e-6}  # to order, and to solve a few times; the ranks hardly share this
+_DIRECT = {2: 3e-6, 3: 9e-6}  # to order, and to solve a few times; the ranks hardly share this
 _DECOMPOSE = {2: 3e-6, 3: 12e-6}  # to assemble and factorise the subdomains, and the coarse problem
 _ITERATE = {2: 0.13e-6, 3: 0.5e-6}
 # Seconds for any size: submeshes and PETSc objects, and an iteration's calls and messages.
 _DECOMPOSE_OVERHEAD, _ITERATE_OVERHEAD = 0.05, 1e-3
-_FLOP = 1 / 18e9  # seconds, within a factorisation
+_FLOP = 1 / 15e9  # seconds, within a factorisation
 _SHARING = 0.7  # P ranks factorise P ** _SHARING times as fast
 
-_USUAL_ITERATIONS = {2: 18, 3: 45}  # of a solve and of those that its bound needs
+# Of a solve and of those that its bound needs: by dimension, for degree 1 and for higher ones.
+_USUAL_ITERATIONS = {2: (18, 25), 3: (25, 60)}
 _MOST_ENTRIES = 5e8  # of a factor, on each rank: 4 GB
 _LEVELS, _FEWEST_CELLS = 8, 16  # of the dissection that is followed; the rest is in _DIRECT
 _SAMPLE, _TIE = 2000, 1e-9  # cells that place a cut, and the share of a length that is no distance
@@ -61,7 +62,7 @@ def expected_costs(cells: Cells) -> Costs:
         direct if entries / sharing <= _MOST_ENTRIES else np.inf,
         _DECOMPOSE_OVERHEAD + _DECOMPOSE[dim] * on_a_rank,
         _ITERATE_OVERHEAD + _ITERATE[dim] * on_a_rank,
-        _USUAL_ITERATIONS[dim],
+        _USUAL_ITERATIONS[dim][cells.element.degree > 1],
     )
 
 

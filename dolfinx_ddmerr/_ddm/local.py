@@ -21,7 +21,7 @@ from .petsc import HAS_MUMPS, MUMPS_CHOLESKY, PACKAGE, Factorisation
 from .tearing import Tearing
 
 _BATCH = 8000  # dofs
-_LARGE = {2: 30_000, 3: 3000}  # by dimension, the dofs of a subdomain from which MUMPS is faster
+_LARGE = {2: 30_000, 3: 1800}  # by dimension, the dofs of a subdomain from which MUMPS is faster
 # MUMPS's numbers for its orderings, by dimension: AMD, and METIS or else its own choice. In 2D,
 # nested dissection costs more than it saves.
 _ORDERING = {2: 0, 3: 5 if PETSc.Sys.hasExternalPackage("metis") else 7}

@@ -16,7 +16,7 @@ from .cost import Costs, expected_costs
 
 type Request = int | mesh.MeshTags | None
 
-_DOFS_PER_SUBDOMAIN = {2: 1300, 3: 500}  # where the total time is least
+_DOFS_PER_SUBDOMAIN = {2: 1300, 3: 400}  # where the total time is least
 _SIZEABLE = 0.25  # a stray piece with this share of its part's largest is a subdomain too
 
 

@@ -59,7 +59,12 @@ def summed(
 
 
 class Factorisation:
-    """A direct solver, which the user's options may change."""
+    """A direct solver, which the user's options may change.
+
+    Attributes:
+        solver: A KSP, or a factored Mat.
+        description: For `ksp_view`.
+    """
 
     def __init__(self, matrix: PETSc.Mat, options: Options, defaults: Mapping[str, Any]):
         """Takes the matrix over. Collective on its communicator.
@@ -76,7 +81,7 @@ class Factorisation:
         ksp.setType("preonly")
         ksp.setOperators(matrix)
         matrix.destroy()  # the KSP has its own reference
-        self._solver = ksp
+        self.solver = ksp
         with options.in_database(defaults):
             ksp.setFromOptions()
             if not self._is_empty:
@@ -86,12 +91,12 @@ class Factorisation:
         package = ksp.pc.getFactorSolverType() or ""
         self.description = f"({options.prefix}) {ksp.getType()}, {ksp.pc.getType()} {package}"
         if is_half and is_default and not ksp.pc.getFailedReason():  # the factor alone will do
-            self._solver = ksp.pc.getFactorMatrix()
+            self.solver = ksp.pc.getFactorMatrix()
             ksp.destroy()
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """The solution, valid until the next call. It is infinite if the factorisation failed."""
         if not self._is_empty:
             self._b.array[:] = b
-            self._solver.solve(self._b, self._x)
+            self.solver.solve(self._b, self._x)
         return self._x.array_r
