@@ -32,8 +32,8 @@ _NEGLIGIBLE = 0.1  # a correction may add this share to the algebraic error
 _ACCURATE = 0.01  # or else it is solved for to this share of its own size
 
 # Against a defect from quadrature a pass must leave less than this share, or else a fully
-# integrated stiffness is the better remedy.
-_FAST = 0.05
+# integrated stiffness is the better remedy. A direct solve is cheap to repeat, and dear to set up.
+_FAST_IF_ITERATIVE, _FAST_IF_DIRECT = 0.05, 0.4
 # Against rounding there is no other, and a pass may well raise the defect before the next lowers
 # it. So the correction goes on while this many passes together halve it.
 _PATIENCE = 3
@@ -123,7 +123,8 @@ class DefectCorrection:
             forces = self._add_displacement(forces, solver.tearing.cell_field(response.u_N))
             size = self._size(forces.defect - spared)
             best = forces if size < min(sizes) else best
-            if not (self._is_rounding(size) or size < _FAST * sizes[-1]):
+            fast = _FAST_IF_DIRECT if solver.is_direct else _FAST_IF_ITERATIVE
+            if not (self._is_rounding(size) or size < fast * sizes[-1]):
                 break
             if len(sizes) >= _PATIENCE and not 2 * size < sizes[-_PATIENCE]:
                 break
