@@ -9,7 +9,7 @@ from scipy.linalg.blas import daxpy
 
 type Operator = Callable[[np.ndarray, np.ndarray], object]  # writes into its second argument
 
-_MOST_STEPS = 1000
+MOST_STEPS = 1000
 
 
 def descend(
@@ -20,8 +20,8 @@ def descend(
     preconditioner: Operator,
     energy: float,
     patience: float,
-    most_steps: int = _MOST_STEPS,
-) -> bool:
+    most_steps: int = MOST_STEPS,
+) -> tuple[float, bool]:
     """Find an x that nearly minimises `energy + 2 gradient.x + x.hessian(x)`. Collective.
 
     It is added to `parts`, which are contiguous arrays that stand for x one after the other.
@@ -31,7 +31,7 @@ def descend(
     `1 / patience` of the energy, which takes longer on harder problems. `gradient` is used up.
 
     Returns:
-        Whether it ended before `most_steps`.
+        The size of the last energy, and whether the search ended before `most_steps`.
     """
     direction, z = np.zeros((2, len(gradient)))
     ends = np.cumsum([part.size for part in parts])[:-1]
@@ -55,8 +55,8 @@ def descend(
         if patience * max(step, 10) * gain <= abs(energy) or abs(energy) <= 1e-12 * start:
             break
     else:
-        return False
-    return True
+        return abs(energy), False
+    return abs(energy), True
 
 
 def _add(factor: float, x: np.ndarray, y: np.ndarray) -> None:

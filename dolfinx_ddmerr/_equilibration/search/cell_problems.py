@@ -19,7 +19,13 @@ from ..._forms.distributed_load import DistributedLoad, Polynomials
 from ..._forms.kinematics import Kinematics
 from ..._mesh.element import ReferenceElement
 from ..._tools.parallel import global_indices
-from ..local_problems.lifting import bubble_table, load_table, traction_table
+from ..local_problems.lifting import (
+    bubble_table,
+    flux_table,
+    load_table,
+    traction_degree,
+    traction_table,
+)
 from ..local_problems.mismatch import displacement_stress
 from ..local_problems.stress import PointValues, RecoveredStress
 from ..local_problems.stress_space import cell_polynomials, stress_space
@@ -40,6 +46,7 @@ class CellMatrices:
     """For a batch of cells of one kind."""
 
     places: np.ndarray  # (cells,): in the zone
+    table: np.ndarray  # their `cell_table`
     start: np.ndarray  # (cells, unknowns): the present tractions and stretch
     to_stretch: np.ndarray  # (cells, components * polynomials, the last unknowns)
     best: np.ndarray  # (cells, unknowns): the change of least error if the tractions are free
@@ -51,8 +58,14 @@ class CellMatrices:
 class CellProblems:
     """The cells of a zone, with stresses of one degree."""
 
-    def __init__(self, stress: RecoveredStress, members: np.ndarray, degree: int):
-        """Set up and factorise the problem of each cell. Collective."""
+    def __init__(
+        self, stress: RecoveredStress, members: np.ndarray, degree: int, is_shaped: np.ndarray
+    ):
+        """Set up and factorise the problem of each cell. Collective.
+
+        `is_shaped` marks the members whose error is to be taken with the true geometry. The others
+        count as affine, which is ten times cheaper. Their balance is the true one all the same.
+        """
         self._stress, self._members, self._degree = stress, members, degree
         self._model, self._load_case = model, load_case = stress.model, stress.forces.load_case
         self._element, self._components = model.cells.element, model.cells.components
@@ -65,12 +78,11 @@ class CellProblems:
         self._load = project_body_load(load_case, stress.u, degree - 1, members)[1]
         self._springs = spring_matrices(load_case.body, members, degree - 1) if model.c else None
         self.batches: list[CellMatrices] = []
-        is_curved = model.cells.is_curved[members]
         is_strongly = model.cells.least_volume[members] < _STRONGLY_CURVED
         for chosen, rule_degree in (
-            (~is_curved, None),
-            (is_curved & ~is_strongly, 2 * degree + 2),
-            (is_strongly, 2 * degree + 8),
+            (~is_shaped, None),
+            (is_shaped & ~is_strongly, 2 * degree + 2),
+            (is_shaped & is_strongly, 2 * degree + 8),
         ):
             if model.cells.comm.allreduce(int(chosen.sum())):
                 self._add_batches(np.flatnonzero(chosen), rule_degree)
@@ -119,18 +131,24 @@ class CellProblems:
             pulled = model.pull(own.reshape(len(own), -1, len(y)), cells)
             bubbles = y[:, self.tractions : y.shape[1] - batch.to_stretch.shape[2]].T
             data = np.concatenate([pulled.reshape(-1, len(y)), bubbles])
-            table = self._table(model.cells.is_curved[cells[0]])[0]
             coefficients[..., batch.places] += basis.resized(
-                table[..., : len(data)] @ data, load.degree + 1
+                batch.table[..., : len(data)] @ data + self._of_flux(cells), load.degree + 1
             )
         return coefficients, tractions
 
-    def _table(self, is_curved: bool) -> tuple[np.ndarray, slice]:
-        return cell_table(self._element.cell, self._model.kinematics, self._degree, bool(is_curved))
+    def _of_flux(self, cells: np.ndarray) -> np.ndarray:
+        """The self-stress from which the lifting starts. A curved cell needs its skew part."""
+        forces, lowest = self._stress.forces, traction_degree(self._element)
+        table = flux_table(self._element.cell, self._model.kinematics, forces.flux_degree, lowest)
+        flux = self._model.pull(forces.flux[..., cells], cells).reshape(-1, len(cells))
+        return self._stress.basis(lowest).resized(table @ flux, self._degree)
 
     def _add_batches(self, places: np.ndarray, rule_degree: int | None) -> None:
-        """For affine cells if there is no rule, and else for curved ones. Collective."""
-        model, (table, skew_bubbles) = self._model, self._table(rule_degree is not None)
+        """With the cells' true geometry at the points of a rule, or else as affine. Collective."""
+        model, is_shaped = self._model, rule_degree is not None
+        table, skew_bubbles = cell_table(
+            self._element.cell, model.kinematics, self._degree, is_shaped
+        )
         rows = model.kinematics.size * table.shape[1]
         if rule_degree is not None:
             points, weights = self._stress.rule(rule_degree)
@@ -155,7 +173,7 @@ class CellProblems:
             ridge = _RIDGE * np.linalg.norm(A[..., skew_bubbles], axis=1)
             extra[:, springs:, skew_bubbles] = ridge[:, None] * np.eye(ridge.shape[1])
             solution = _constrained_least_squares(A, extra, balance)
-            self.batches.append(CellMatrices(some, start, to_stretch, *solution))
+            self.batches.append(CellMatrices(some, table, start, to_stretch, *solution))
 
     def _unknowns(self, places: np.ndarray, data_size: int) -> tuple[np.ndarray, ...]:
         """What the unknowns of some cells mean.
@@ -216,6 +234,7 @@ class CellProblems:
         own = cell_polynomials(self._stress.basis(self._degree), forces.flux_degree) @ np.tensordot(
             model.kinematics.strains.T, flux, 1
         )
+        own -= self._of_flux(cells)[:size]
         columns[..., -1] -= own.reshape(-1, len(cells)).T
         root = model.law.reference_root(cells).transpose(2, 0, 1)
         return (root @ columns.reshape(len(cells), size, -1)).reshape(columns.shape)
@@ -231,7 +250,9 @@ class CellProblems:
     ) -> np.ndarray:
         """The same from their values at points. `own` is the stress of the displacement there."""
         model, columns = self._model, data.shape[2]
-        coefficients = np.tensordot(table, data, (2, 1)).reshape(*table.shape[:2], -1)
+        coefficients = np.tensordot(table, data, (2, 1))
+        coefficients[..., -1] += self._of_flux(cells)
+        coefficients = coefficients.reshape(*table.shape[:2], -1)
         fields = PointValues(
             model, self._stress.basis(self._degree), cells.repeat(columns), coefficients
         )
@@ -247,11 +268,11 @@ class CellProblems:
 
 @cache
 def cell_table(
-    cell: basix.CellType, kinematics: Kinematics, degree: int, is_curved: bool
+    cell: basix.CellType, kinematics: Kinematics, degree: int, is_shaped: bool
 ) -> tuple[np.ndarray, slice]:
     """The lifting (tensors, basis, data) of polynomial tractions, bubbles and a polynomial load.
 
-    With it the columns of the skew bubbles, which only a curved cell has.
+    With it the columns of the skew bubbles, which only a cell with its true geometry has.
     """
     tractions, skew = (
         traction_table(cell, kinematics, degree),
@@ -261,7 +282,7 @@ def cell_table(
         symmetric = bubble_table(cell, kinematics, degree, False)
     else:
         symmetric = stress_space(cell, kinematics, degree).all_symmetric_bubbles()
-    skew, first = skew if is_curved else skew[..., :0], tractions.shape[2] + symmetric.shape[2]
+    skew, first = skew if is_shaped else skew[..., :0], tractions.shape[2] + symmetric.shape[2]
     parts = [tractions, symmetric, skew, load_table(cell, kinematics, degree - 1, degree)]
     return np.concatenate(parts, axis=2), slice(first, first + skew.shape[2])
 

@@ -25,14 +25,15 @@ _PROGRESS = 0.5  # refinement ends when a pass leaves more than this share of th
 
 
 def solve_exactly(
-    stress: RecoveredStress, members: np.ndarray, degree: int
+    stress: RecoveredStress, members: np.ndarray, degree: int, is_shaped: np.ndarray
 ) -> RecoveredStress | None:
     """The stress with the best one in a zone, or `None` if rounding keeps that from balancing.
 
     `members` lists this rank's cells of the zone in ascending order, and `degree` is at least that
-    of the tractions there. Collective.
+    of the tractions there. `is_shaped` is the mask of the curved cells whose true geometry the solve
+    is to see. Collective.
     """
-    problems = CellProblems(stress, members, degree)
+    problems = CellProblems(stress, members, degree, is_shaped[members])
     sides = _Sides(stress, members, degree, problems)
     solution = _equilibrate(problems, sides)
     if solution is None:

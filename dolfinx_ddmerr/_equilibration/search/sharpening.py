@@ -10,14 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..._mesh.element import reference_element
-from ..._tools.descent import descend
+from ..._tools.descent import MOST_STEPS, descend
 from ..._tools.parallel import total
 from ..eet.skeleton import Skeleton
 from ..local_problems.lifting import bubble_count, traction_degree
 from ..local_problems.stress import Enrichment, RecoveredStress
+from .doubt import Troubles
 from .energy import Energy
 from .moves import Moves
-from .zones import improve_zones, is_awkward, is_solvable_whole
+from .zones import improve_zones, is_solvable_whole
 
 # By dimension. In 2D the energy rests on plateaus between its drops, and steps are cheap. In 3D
 # it falls steadily, and the steps are much of the price of a bound.
@@ -35,23 +36,20 @@ def sharpen(stress: RecoveredStress, same_degree: bool) -> RecoveredStress:
 
     The given one's arrays are changed in place. With `same_degree`, only the first stage is run.
     """
-    skeleton, cells = stress.tractions.skeleton, stress.model.cells
-    energy = Energy(skeleton, stress)
-    squared = total(cells.comm, energy.squares)
-    if squared <= (_ROUNDING * stress.forces.magnitude) ** 2 and same_degree:
-        return stress
-    is_dominant = _DOMINANT * energy.squares > squared
-    has_ended = True
-    if squared > (_ROUNDING * stress.forces.magnitude) ** 2:
-        limit = _STEPS_BEFORE_SOLVING if not same_degree and is_solvable_whole(stress) else 1000
-        has_ended = _minimise(
-            energy, stress.tractions.field, stress.bubbles, _PATIENCE[cells.dim], limit
-        )
+    cells, floor = stress.model.cells, (_ROUNDING * stress.forces.magnitude) ** 2
+    energy = Energy(stress.tractions.skeleton, stress)
+    squared, has_ended = total(cells.comm, energy.squares), True
+    is_dominant = _DOMINANT * energy.squares > max(squared, floor)
+    if squared > floor:
+        may_solve = not same_degree and is_solvable_whole(stress)
+        limits = _PATIENCE[cells.dim], _STEPS_BEFORE_SOLVING if may_solve else MOST_STEPS
+        squared, has_ended = _minimise(energy, stress.tractions.field, stress.bubbles, *limits)
     del energy
-    if same_degree:
+    if same_degree or squared + total(cells.comm, stress.oscillation**2) <= floor:
         return stress
-    stress = improve_zones(stress, is_stalled=not has_ended)
-    return _enrich(stress, is_dominant & ~is_awkward(stress.model))
+    troubles = Troubles(stress.model)
+    stress = improve_zones(stress, troubles, squared, is_stalled=not has_ended)
+    return _enrich(stress, is_dominant & ~troubles.is_awkward)
 
 
 def _enrich(stress: RecoveredStress, chosen: np.ndarray) -> RecoveredStress:
@@ -82,19 +80,12 @@ def _enrich(stress: RecoveredStress, chosen: np.ndarray) -> RecoveredStress:
 
 def _minimise(
     energy: Energy, field: np.ndarray, bubbles: np.ndarray, patience: float, most_steps: int
-) -> bool:
-    """Add the best move to a facet field and to bubbles, and say if the steps sufficed. Collective."""
+) -> tuple[float, bool]:
+    """Add the best move to a facet field and to bubbles. Returns what `descend` does. Collective."""
     comm = energy.skeleton.model.cells.comm
-    start = total(comm, energy.squares)
-    has_ended = descend(
-        comm,
-        (field, bubbles),
-        energy.gradient,
-        energy.hessian,
-        Moves(energy),
-        start,
-        patience,
-        most_steps,
+    operators, start = (energy.hessian, Moves(energy)), total(comm, energy.squares)
+    result = descend(
+        comm, (field, bubbles), energy.gradient, *operators, start, patience, most_steps
     )
     energy.skeleton.agree(field)  # then only the balance of the cells is left to check
-    return has_ended
+    return result
