@@ -271,9 +271,10 @@ def test_spellings_give_one_bound():
     ]
     estimates = [solved(Problem(a, L, [clamp(V, LEFT)]), rtol=1e-12).estimate for a, L in spellings]
     assert all(estimate.guaranteed for estimate in estimates)
-    assert [e.upper_bound for e in estimates] == pytest.approx(
-        [estimates[0].upper_bound] * 5, rel=1e-8
-    )
+    bounds = [estimate.upper_bound for estimate in estimates]
+    assert bounds[1:3] == pytest.approx(2 * bounds[:1], rel=1e-8)
+    # The last two do not show that their data are constant, so their stress has a higher degree.
+    assert bounds[3:] == pytest.approx(2 * bounds[:1], rel=1e-4)
 
 
 def distorted(cell, counts):
