@@ -7,6 +7,7 @@ from dolfinx import fem
 from support import solved
 from ufl import conditional, ds, dx
 
+import dolfinx_ddmerr as ddmerr
 from benchmarks import meshes, problems
 from dolfinx_ddmerr._forms import forms
 from dolfinx_ddmerr._forms.coefficient import Coefficient
@@ -205,3 +206,16 @@ def test_the_floor_of_a_law_is_true_and_close(modulus):
     sampled = moduli.min(axis=0) / moduli[0]
     floor = law_floor(H, Kinematics(2, 2, elastic=True))
     assert (0.9 * sampled <= floor).all() and (floor <= sampled + 1e-9).all()
+
+
+@slow
+def test_ranks_without_cells_and_a_function_that_we_cannot_enclose():
+    domain = meshes.box((1, 1), (1, 1))
+    V, u, v = problems.arguments(domain, vector=False)
+    x, ds = ufl.SpatialCoordinate(domain), problems.boundary(domain, problems.plane(0, 1))
+    a = ufl.exp(x[0]) * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
+    L = ufl.bessel_J(0, x[1]) * v * dx + conditional(x[1] < 0.6, 0.6 - x[1], 0) * v * ds(1)
+    problem = problems.Problem(a, L, [problems.clamp(V, problems.plane(0, 0))])
+    estimate = solved(problem, estimator=ddmerr.Estimator(lower_bound=True)).estimate
+    assert estimate.guaranteed, estimate.caveats
+    assert estimate.lower_bound < estimate.upper_bound < 1.5 * estimate.lower_bound

@@ -151,7 +151,12 @@ class RicherSpace:
         counts = np.minimum(everywhere, owned), np.minimum(elsewhere, index_map.size_global - owned)
         room = [(size * count).repeat(size).astype(PETSc.IntType) for count in counts]
         layout = (size * owned, size * index_map.size_global)
-        return PETSc.Mat().createAIJ((layout, layout), size, room if owned else 0, comm=cells.comm)
+        matrix = PETSc.Mat().createAIJ(
+            (layout, layout), size, room if owned else 0, comm=cells.comm
+        )
+        # A rank without rows gets another default, and PETSc hangs unless all ranks agree on it.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+        return matrix
 
     def _free_dofs(self) -> np.ndarray:
         """The test field vanishes on each possible support, and in a cell that they all enclose."""

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
+import ufl
 from ufl import classes as C
 
 type Bindings = frozenset[tuple[int, int]]  # the values of the free indices, by their count
@@ -38,6 +39,15 @@ FUNCTIONS = {
     C.OrCondition: "or",
     C.NotCondition: "not",
 }
+
+
+def scalar_of(expr: C.Expr, component: tuple[int, ...], bindings: Bindings) -> C.Expr:
+    """One component of an expression, with its free indices set to their values."""
+    scalar = expr[component] if component else expr
+    if not bindings:
+        return scalar
+    counts, values = zip(*sorted(bindings), strict=True)
+    return ufl.as_tensor(scalar, tuple(C.Index(count) for count in counts))[values]
 
 
 class Step(NamedTuple):
@@ -124,7 +134,7 @@ class Formula:
         if type(expr) in FUNCTIONS:
             parts = (component if x.ufl_shape else () for x in operands)
             return self.add(FUNCTIONS[type(expr)], *map(operand, range(len(operands)), parts))
-        return self._leaf(self, expr[component] if component else expr)
+        return self._leaf(self, scalar_of(expr, component, bindings))
 
     def _comparison(self, expr: C.Condition, left: int, right: int) -> int:
         """All six are written with `less` and `equal`, on the difference of the two sides."""

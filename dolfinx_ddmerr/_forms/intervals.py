@@ -12,6 +12,8 @@ from scipy import special
 
 type Interval = tuple[np.ndarray, np.ndarray]
 
+_ROUNDED_ZERO = 1e-9  # of an interval's magnitude. A larger value only widens the intervals.
+
 
 def evaluate(operation: str, *operands: Interval) -> Interval:
     """Bounds on the result of an operation. They are infinite where it is not defined."""
@@ -46,9 +48,14 @@ def _product(x: Interval, y: Interval) -> Interval:
     return _where(np.isnan(lower), (0, 0), (lower, upper))  # zero times an unbounded number
 
 
+def _touches_zero(x: Interval) -> np.ndarray:
+    """Whether it holds zero, or has an end that may be the rounding of zero."""
+    return _absolute(x)[0] <= _ROUNDED_ZERO * magnitude(x)
+
+
 def _division(x: Interval, y: Interval) -> Interval:
     quotients = _hull(*(a / b for a in x for b in y))
-    return _where((y[0] <= 0) & (y[1] >= 0), (-np.inf, np.inf), quotients)
+    return _where(_touches_zero(y), (-np.inf, np.inf), quotients)
 
 
 def _power(x: Interval, y: Interval) -> Interval:
@@ -56,7 +63,7 @@ def _power(x: Interval, y: Interval) -> Interval:
     whole = (y[0] == y[1]) & (y[0] % 1 == 0)
     base = _where(whole, x, (np.maximum(x[0], 0), np.maximum(x[1], 0)))
     base = _where(whole & (y[0] % 2 == 0), _absolute(x), base)
-    pole = (base[0] < 0) & (base[1] >= 0) & (y[0] < 0)
+    pole = _touches_zero(base) & (y[0] < 0)
     return _where(pole, (-np.inf, np.inf), _hull(*(a**b for a in base for b in y)))
 
 

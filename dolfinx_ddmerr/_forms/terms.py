@@ -16,7 +16,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._tools.errors import UnsupportedProblemError
-from .formula import Bindings
+from .formula import Bindings, scalar_of
 
 
 class Slot(NamedTuple):
@@ -140,10 +140,7 @@ def _slot(
 
 def _data(expr: C.Expr, component: tuple[int, ...], bindings: Bindings) -> Terms:
     """One scalar component of an expression without arguments."""
-    scalar = expr[component] if component else expr
-    if bindings:
-        counts, values = zip(*sorted(bindings), strict=True)
-        scalar = ufl.as_tensor(scalar, tuple(C.Index(count) for count in counts))[values]
+    scalar = scalar_of(expr, component, bindings)
     return {} if isinstance(scalar, C.Zero) else {(): scalar}
 
 
