@@ -41,11 +41,15 @@ CONTENTS = {
 
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 3
+mathjax3_config = {  # for an underscore within \texttt
+    "loader": {"load": ["[tex]/textmacros"]},
+    "tex": {"packages": {"[+]": ["textmacros"]}},
+}
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 
 nb_execution_mode = "cache"
 nb_execution_in_temp = True
@@ -64,8 +68,9 @@ def contents():
 
 
 def reference():
-    """A section for each public name, from its docstring."""
-    names = [name for name in dolfinx_ddmerr.__all__ if name != "plot"]
+    """A section for each public name from its docstring, in the order of the page's table."""
+    table = Path(__file__).with_name("api.md").read_text()
+    names = sorted(set(dolfinx_ddmerr.__all__) - {"plot"}, key=lambda x: table.index(f"| `{x}` |"))
     for name in [*names, *(f"plot.{name}" for name in dolfinx_ddmerr.plot.__all__)]:
         directive = f".. autofunction:: dolfinx_ddmerr.{name}"
         if inspect.isclass(getattr(dolfinx_ddmerr, name, None)):
@@ -80,8 +85,15 @@ def complete_page(app, name, source):
 
 def hide_private_signature(app, what, name, thing, options, signature, annotation):
     """Users make only these two classes themselves."""
-    if what == "class" and thing not in (dolfinx_ddmerr.LinearProblem, dolfinx_ddmerr.Estimator):
+    is_made_by_users = thing in (dolfinx_ddmerr.LinearProblem, dolfinx_ddmerr.Estimator)
+    if what == "class" and signature and not is_made_by_users:
         return "", None
+
+
+def keep_colons(app, what, name, thing, options, lines):
+    """Napoleon reads what stands before a property's first colon as its type: give it none."""
+    if what in ("property", "attribute") and lines:
+        lines[0] = f": {lines[0]}"
 
 
 def add_index(app, error):
@@ -92,4 +104,5 @@ def add_index(app, error):
 def setup(app):
     app.connect("source-read", complete_page)
     app.connect("autodoc-process-signature", hide_private_signature)
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)
     app.connect("build-finished", add_index)

@@ -235,6 +235,14 @@ def test_wrong_projections_are_named_on_every_rank():
         ddmerr.adapt(pytest.fail, *first, tolerance=1, project=project)
 
 
+def test_a_model_without_geometry_is_refused(tmp_path):
+    with parts.meshed(parts.tube, 1, everywhere=True, SaveAll=1) as first:
+        gmsh.write(str(tmp_path / "tube.msh"))
+        gmsh.open(str(tmp_path / "tube.msh"))
+        with pytest.raises(ValueError, match="no geometry"):
+            refine(first, 1, ddmerr.gmsh_projection(gmsh.model))
+
+
 def test_a_sliver_is_mended_and_not_bred():
     with parts.meshed(parts.thin_plate, 5) as first:
         finer = refine(first, 3, where=lambda x: np.hypot(x[0] - 70, x[1] - 25) < 8.1).cells.domain

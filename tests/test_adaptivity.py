@@ -204,3 +204,20 @@ def test_exact_boundary_values_pass_through():
     with pytest.raises(TypeError, match="function of the coordinates"):
         fixed = exact(ufl.SpatialCoordinate(domain))
         ddmerr.adapt(build, domain, tolerance=0.1, boundary_values=fixed)
+
+
+def test_stops_before_cells_are_lost_in_rounding():
+    domain = meshes.l_shape(0.5)
+    domain.geometry.x[:, :2] += 1e9
+
+    def build(domain, *tags):
+        V, u, v = problems.arguments(domain, vector=False)
+        return (
+            ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+            v * ufl.dx,
+            [problems.clamp(V, problems.everywhere)],
+        )
+
+    with pytest.warns(RuntimeWarning, match="rounding of their coordinates"):
+        result = ddmerr.adapt(build, domain, tolerance=1e-3)
+    assert result.history[-1].relative < result.history[0].relative / 3

@@ -5,6 +5,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -106,11 +107,9 @@ class GmshProjection(Surfaces):
     def onto(self, x: np.ndarray, labels: Sequence[int]) -> np.ndarray:
         """Move points (3, n) onto one surface, or onto a curve that bounds several."""
         with self._current():
-            model = self._model
-            ends = [model.getValue(0, point, []) for _, point in model.getEntities(0)]
-            size = np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
             # Corners stay, and so do the poles and tips at which a surface has no normal.
-            free = KDTree(np.reshape(ends, (-1, 3))).query(x.T)[0] > _AT_POINT * size
+            corners, size = self._corners
+            free = corners.query(x.T)[0] > _AT_POINT * size
             result = x.copy()
             if free.any():
                 curves = self._common_curves(labels)
@@ -142,6 +141,13 @@ class GmshProjection(Surfaces):
     def _dim(self) -> int:
         """Of the surfaces."""
         return self._model.getDimension() - 1
+
+    @cached_property
+    def _corners(self) -> tuple[KDTree, float]:
+        """The points of the model, and its size."""
+        points = [self._model.getValue(0, point, []) for _, point in self._model.getEntities(0)]
+        box = np.reshape(self._model.getBoundingBox(-1, -1), (2, 3))
+        return KDTree(np.reshape(points, (-1, 3))), np.ptp(box, axis=0).max()
 
     def _groups(self) -> dict[int, list[int]]:
         """The surfaces of each physical group."""

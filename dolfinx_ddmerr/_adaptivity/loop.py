@@ -163,9 +163,10 @@ class _Solved:
         )
 
     def is_better_than(self, other: "_Solved") -> bool:
-        """A first guaranteed bound is better than any estimate, which may have been too low."""
-        gains_guarantee = self.bound.guaranteed and not other.bound.guaranteed
-        return gains_guarantee or self.reached < other.reached
+        """A guaranteed bound is better than any estimate, which may be too low."""
+        if self.bound.guaranteed != other.bound.guaranteed:
+            return self.bound.guaranteed
+        return self.reached < other.reached
 
     def has_grown_from(self, other: "_Solved", factor: float = _GROWN) -> bool:
         return not self.reached <= factor * other.reached
@@ -206,12 +207,14 @@ def _solve(
 
 
 def _reason_to_stop(last: _Solved, best: _Solved, max_dofs: int, max_steps: int) -> str:
-    """Sentences that say why the run ends short of its goal, or nothing if it goes on."""
+    """Sentences that say why the run ends short of its goal, or nothing. Collective."""
     record, reasons = last.record, []
     if record.dofs >= max_dofs or record.step >= max_steps:
         reasons.append(
             f"The loop reached {'max_dofs' if record.dofs >= max_dofs else 'max_steps'}."
         )
+    elif last.mesh.is_at_rounding():
+        reasons.append("Some cells are as small as the rounding of their coordinates allows.")
     is_late = reasons or record.step >= best.record.step + _PATIENCE
     if last.has_grown_from(best, _GROWN if is_late else _EXPLODED):
         reasons.append(

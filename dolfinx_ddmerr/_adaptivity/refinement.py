@@ -20,6 +20,8 @@ from .slivers import slivers_and_cuts
 from .tags import Tags
 from .walls import walls_of
 
+_SMALLEST_CELL = 1e-11  # as a share of its coordinates, which leaves five digits for its shape
+
 
 def check_mesh(domain: mesh.Mesh, cell_tags: object, facet_tags: object) -> None:
     """Refuse what could not be refined."""
@@ -94,6 +96,12 @@ class AdaptiveMesh:
     def has_faceted_corner(self, cells: np.ndarray) -> bool:
         """Whether any of these cells, on any rank, touches a corner of a faceted curve."""
         return self.cells.anywhere(self.faceted[:, cells])
+
+    def is_at_rounding(self) -> bool:
+        """Whether a cell is so small beside its coordinates that its children would be noise."""
+        corners = self.cells.corners
+        size = np.ptp(corners, axis=1).max(axis=0)
+        return self.cells.anywhere(size < _SMALLEST_CELL * np.abs(corners).max(axis=(0, 1)))
 
     def refined(
         self, marked_cells: np.ndarray, forms: Sequence[ufl.Form], bcs: Sequence[fem.DirichletBC]
