@@ -214,7 +214,7 @@ def test_ranks_without_cells_and_a_function_that_we_cannot_enclose():
     V, u, v = problems.arguments(domain, vector=False)
     x, ds = ufl.SpatialCoordinate(domain), problems.boundary(domain, problems.plane(0, 1))
     a = ufl.exp(x[0]) * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
-    L = ufl.bessel_J(0, x[1]) * v * dx + conditional(x[1] < 0.6, 0.6 - x[1], 0) * v * ds(1)
+    L = ufl.bessel_J(0, x[1]) * v * dx + conditional(x[1] < 0.6, 9.6 - x[1], 9) * v * ds(1)
     problem = problems.Problem(a, L, [problems.clamp(V, problems.plane(0, 0))])
     estimate = solved(problem, estimator=ddmerr.Estimator(lower_bound=True)).estimate
     assert estimate.guaranteed, estimate.caveats
