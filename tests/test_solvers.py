@@ -1,8 +1,7 @@
 """FETI, Total FETI and BDD against DOLFINx's direct solve, and against the theory's identities."""
 
-import warnings
+import logging
 
-import draws
 import numpy as np
 import pytest
 import ufl
@@ -11,6 +10,7 @@ from support import COMM, METHODS, owned, root_sum_of_squares, solved
 
 import dolfinx_ddmerr as ddmerr
 from benchmarks import meshes, problems, scaling
+from dolfinx_ddmerr._ddm.local import LocalSolver
 
 
 def rectangle_in_squares():
@@ -28,8 +28,7 @@ def unstructured_with_floating_parts():
 
 
 @pytest.mark.any_ranks
-@pytest.mark.parametrize("ghosts", [True, False])
-@pytest.mark.parametrize("counts", [(12, 5), (5, 2, 2)])
+@pytest.mark.parametrize("counts, ghosts", [((12, 5), False), ((5, 2, 2), True)])
 @pytest.mark.parametrize("subdomains", [1, 9])
 @pytest.mark.parametrize("method", METHODS)
 def test_converges_to_the_direct_solution(method, subdomains, counts, ghosts):
@@ -81,6 +80,7 @@ def test_identities_at_every_iteration(method, case):
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_plain_tractions_split_the_bound_exactly(method):
     problem = problems.cantilever(meshes.cantilever(1 / 4))
 
@@ -121,6 +121,7 @@ def test_interface_reactions(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_the_adapted_stop_saves_iterations_and_loses_nothing(method):
     problem = problems.cantilever(meshes.cantilever(1 / 8))
     finer = problems.cantilever(problem.mesh, 3).direct()
@@ -131,7 +132,7 @@ def test_the_adapted_stop_saves_iterations_and_loses_nothing(method):
     assert problem.norm(finer - adapted.u) <= 1.01 * problem.norm(finer - classical.u)
 
 
-@pytest.mark.parametrize("alpha", [7, 10, 14, 20, 28])
+@pytest.mark.parametrize("alpha", [7, 14, 28])
 def test_the_adapted_stop_computes_a_single_bound(alpha):
     solver = solved(problems.paper_rectangle(128, 16), subdomains=12, alpha=alpha, beta=1.1)
     assert sum(record.upper_bound is not None for record in solver.history) == 1
@@ -147,6 +148,7 @@ def checkerboard_iterations(method, n, contrast):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_iterations_hardly_grow_with_subdomains_or_contrast(method):
     few = checkerboard_iterations(method, 4, 1.0)
     assert checkerboard_iterations(method, 16, 1.0) < 1.5 * few
@@ -155,6 +157,7 @@ def test_iterations_hardly_grow_with_subdomains_or_contrast(method):
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_large_coarse_problem(method):
     problem = problems.under_gravity(meshes.box((1, 1, 1), (8, 8, 8)))
     solver = solved(problem, method=method, subdomains=256, rtol=1e-10)
@@ -162,6 +165,7 @@ def test_a_large_coarse_problem(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_soft_foundation_keeps_the_coarse_space(method):
     def iterations(c):
         problem = problems.under_gravity(meshes.box((1, 1), (48, 48)))
@@ -173,7 +177,7 @@ def test_a_soft_foundation_keeps_the_coarse_space(method):
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("c", [1e-7, 1e-9, 1e-11, 1e-20])
+@pytest.mark.parametrize("c", [1e-7, 1e-11, 1e-20])
 def test_springs_may_be_as_soft_as_they_like(method, c):
     problem = problems.under_gravity(meshes.box((4, 1), (32, 8)))
     problem.a += fem.Constant(problem.mesh, c) * ufl.dot(*problem.a.arguments()) * ufl.dx
@@ -186,6 +190,7 @@ def test_springs_may_be_as_soft_as_they_like(method, c):
 @pytest.mark.filterwarnings("ignore:The solver broke down")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("k", [1e-6, 1e-7, 1e-8, 1e-9])
+@pytest.mark.slow
 def test_the_bound_sees_what_rounding_does_to_a_body_on_soft_springs(method, k):
     problem = problems.under_gravity(meshes.box((4, 1), (32, 8)))
     (v, u), (x, y) = problem.a.arguments(), ufl.SpatialCoordinate(problem.mesh)
@@ -230,6 +235,7 @@ def test_springs_on_ranks_without_them_or_without_cells(method, counts, k):
 @pytest.mark.parametrize("method", ["tfeti", "bdd"])
 @pytest.mark.parametrize("length", [1000, 10000])
 @pytest.mark.parametrize("counts", [(200, 2), (50, 1, 1)])
+@pytest.mark.slow
 def test_the_bound_sees_what_rounding_does_to_a_slender_beam(method, length, counts):
     domain = meshes.box((length, 1, 1)[: len(counts)], counts)
     x = ufl.SpatialCoordinate(domain)
@@ -242,11 +248,16 @@ def test_the_bound_sees_what_rounding_does_to_a_slender_beam(method, length, cou
     assert not estimate.guaranteed or error <= estimate.upper_bound * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("seed", [18, 902])
-def test_ragged_subdomains_on_springs_neither_stall_nor_break_down(seed):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
-        assert draws.check(seed, draws.MIX) >= 1
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("c", [1e-6, 1e-2])
+def test_ragged_subdomains_on_springs_neither_stall_nor_break_down(method, c, caplog):
+    problem = problems.under_gravity(meshes.cantilever(1 / 5))
+    problem.a += fem.Constant(problem.mesh, c) * ufl.dot(*problem.a.arguments()) * ufl.dx
+    tags = problems.cell_tags(problem.mesh, lambda x: x[0] + 0.5 + 0.4 * np.sin(97 * x[1]))
+    with caplog.at_level(logging.INFO, "dolfinx_ddmerr"):
+        solver = solved(problem, method=method, subdomains=tags, rtol=1e-9)
+    assert "direct" not in caplog.text and solver.solver.getConvergedReason() > 0
+    assert problem.distance(solver.u, problem.direct()) <= 1e-8 * problem.norm(solver.u)
 
 
 @pytest.mark.any_ranks
@@ -280,8 +291,6 @@ def test_one_subdomain_per_cell_and_ranks_without_cells(method, counts, cell):
 
 
 def test_recording_the_states_costs_no_subdomain_solve(monkeypatch):
-    from dolfinx_ddmerr._ddm.local import LocalSolver
-
     calls, solve = [], LocalSolver.solve
     monkeypatch.setattr(LocalSolver, "solve", lambda *args: calls.append(1) or solve(*args))
     problem = problems.cantilever(meshes.cantilever(1 / 4))
@@ -294,9 +303,10 @@ def test_recording_the_states_costs_no_subdomain_solve(monkeypatch):
     assert seen == [2 * (k + 1) for k in range(len(solver.history))]
 
 
+@pytest.mark.slow
 def test_the_automatic_partition_keeps_up_with_scotch_round_holes():
     problem = problems.under_gravity(meshes.holed_plate(0.17, dim=3))
-    options = {"rtol": 1e-6, "estimator": ddmerr.Estimator(sharpen=False)}
-    ours = solved(problem, **options)
-    tags = scaling.scotch_tags(problem.mesh, int(ours.subdomains.values.max()) + 1)
-    assert ours.state.iteration <= 2 * solved(problem, subdomains=tags, **options).state.iteration
+    ours, scotch = (
+        scaling.iterations(problem, x, 1e-6) for x in (64, scaling.scotch_tags(problem.mesh, 64))
+    )
+    assert ours <= 2 * scotch

@@ -6,12 +6,16 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from support import COMM, METHODS, solved
 
 import dolfinx_ddmerr as ddmerr
-from benchmarks import meshes, parts, problems
+from benchmarks import meshes, parts, problems, scaling
 from dolfinx_ddmerr._ddm import coarse, cost, local
 from dolfinx_ddmerr._ddm.neumann import NeumannSolver
+from dolfinx_ddmerr._ddm.progress import Progress
+from dolfinx_ddmerr._ddm.strategy import Strategy
 from dolfinx_ddmerr._mesh.cells import Cells
 
 PLAIN = ddmerr.Estimator(sharpen=False)
@@ -112,12 +116,35 @@ def test_plies_get_spectral_modes_and_proposition_1_survives(method, caplog):
         assert np.hypot(*parts) == pytest.approx(state.algebraic, rel=1e-5)
 
 
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "counts, subdomains, c", [((1, 1), 2, 0), ((16, 4), 7, 1e-7), ((8, 2), 32, 1)]
+)
+def test_spectral_modes_on_springs_single_cells_and_empty_ranks(
+    method, counts, subdomains, c, monkeypatch
+):
+    monkeypatch.setattr(Progress, "iterations_left", lambda *args: 1e3)
+    problem = problems.under_gravity(meshes.box((40, 1), counts))
+    problem.a += fem.Constant(problem.mesh, float(c)) * ufl.dot(*problem.a.arguments()) * ufl.dx
+    solver = solved(problem, method=method, subdomains=subdomains, rtol=1e-9, estimator=PLAIN)
+    assert_solved(problem, solver)
+
+
+def test_the_method_may_change_while_an_iterate_is_being_bounded(monkeypatch):
+    made, make = [], Strategy.__init__
+    monkeypatch.setattr(Strategy, "__init__", lambda *args: made.append(args[0]) or make(*args))
+    problem = plies(1.0, 16)
+    solver = solved(problem, subdomains=8, rtol=1e-10, monitor=lambda _: made[0].fall_back())
+    assert solver.state.iteration == 1
+    assert_solved(problem, solver)
+
+
 @slow
 @pytest.mark.parametrize("name, scale", [("laminate", 0.7), ("grains", 0.7), ("sheet-tet10", 0.6)])
 def test_hard_parts_take_at_most_twice_the_iterations_of_a_block(name, scale):
-    options = {"subdomains": 64, "rtol": 1e-8, "estimator": PLAIN}
-    block = solved(parts.steel(parts.box((1, 1, 1), (24, 24, 24), 0.7)), **options)
-    assert solved(parts.PARTS[name](scale), **options).state.iteration <= 2 * block.state.iteration
+    block = scaling.iterations(parts.steel(parts.box((1, 1, 1), (24, 24, 24), 0.7)), 64, 1e-8)
+    assert scaling.iterations(parts.PARTS[name](scale), 64, 1e-8) <= 2 * block
 
 
 @pytest.mark.any_ranks

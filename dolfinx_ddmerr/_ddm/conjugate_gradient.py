@@ -5,12 +5,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
 from .direct import Direct
-from .method import Iterate, RightHandSide
+from .method import Iterate, Method, RightHandSide
 from .progress import Progress
 from .strategy import Strategy
 
@@ -120,7 +121,7 @@ class ConjugateGradient(_Context):
         self.run.iterate = solve_directly(direct, self.run.rhs)
         return self._report(ksp) or Reason.CONVERGED_ATOL
 
-    def _iterate(self, ksp: PETSc.KSP, method: Any) -> int:
+    def _iterate(self, ksp: PETSc.KSP, method: Method) -> int:
         """Iterate from the method's start. Returns why it ended, or 0 if the method has changed."""
         run, operator = self.run, ksp.getOperators()[0]
         r, z, w, p = (operator.createVecLeft() for _ in range(4))
@@ -139,7 +140,7 @@ class ConjugateGradient(_Context):
                     return Reason.CONVERGED_ITERATING
                 raise FloatingPointError(NOT_FINITE)
             progress.record(run.iterate)
-            if (reason := self._verdict(ksp, progress)) is not None:
+            if (reason := self._verdict(ksp, method, progress)) is not None:
                 return reason
 
             w.array[:] = directions.conjugate(z.array_r)
@@ -170,11 +171,15 @@ class ConjugateGradient(_Context):
             return Reason.CONVERGED_RTOL
         return Reason.CONVERGED_ATOL if error <= ksp.atol else Reason.CONVERGED_ITERATING
 
-    def _verdict(self, ksp: PETSc.KSP, progress: Progress) -> int | None:
+    def _verdict(self, ksp: PETSc.KSP, method: Method, progress: Progress) -> int | None:
         """Why to leave this method at this iterate, if at all."""
         run = self.run
         if reason := self._report(ksp):
             return reason
+        if run.strategy.method is not method:  # a solve for this iterate's bound has changed it
+            return (
+                Reason.DIVERGED_MAX_IT if run.reported > ksp.max_it else Reason.CONVERGED_ITERATING
+            )
         if progress.is_at_rounding:
             return self._at_dead_end(ksp, progress, is_rounding=True)
         if run.reported > ksp.max_it:
@@ -209,7 +214,7 @@ def solve_directly(direct: Direct, rhs: RightHandSide) -> Iterate:
 class _Directions:
     """The first search directions and the last one, each with its image over its curvature."""
 
-    def __init__(self, comm: Any, size: int):
+    def __init__(self, comm: MPI.Comm, size: int):
         self._comm, self._count = comm, 0
         self._directions, self._images = np.empty((2, _KEPT, size))  # untouched rows cost nothing
 

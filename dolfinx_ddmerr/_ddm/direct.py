@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._tools.parallel import global_indices, total
+from .._tools.parallel import global_indices, on_all, total
 from .coarse import default_solver
 from .method import Iterate, RightHandSide
-from .petsc import Factorisation, summed
+from .petsc import Factorisation, mumps_ordering, summed
 from .stiffness import SubdomainStiffness
 
 _RECOVERED = 1e-3  # a solver that gives a displacement back to this share has no zero pivot
@@ -15,10 +15,10 @@ class Direct:
     """One factorisation. Its solution is both states at once, with no gap. All is collective."""
 
     def __init__(self, stiffness: SubdomainStiffness):
-        self._stiffness, tearing = stiffness, stiffness.tearing
-        # With a lone subdomain the interface is the supports, and its Dirichlet problem is all.
-        is_lone = tearing.cells.comm.size == 1 and tearing.partition.count == 1
-        self._solver = stiffness.dirichlet if is_lone else _AssembledSolver(stiffness)
+        self._stiffness, interface = stiffness, stiffness.interface
+        # If the subdomains meet only supports, their Dirichlet problems are the whole problem.
+        are_apart = on_all(interface.comm, interface.supported.all())
+        self._solver = stiffness.dirichlet if are_apart else _AssembledSolver(stiffness)
 
     def solve(self, rhs: RightHandSide) -> Iterate:
         """The only iterate."""
@@ -60,9 +60,9 @@ class _AssembledSolver:
         K = stiffness.K.tocoo(copy=True)
         K.data *= self._scale[K.row] * self._scale[K.col]
         K.data[(K.row == K.col) & (self._scale == 0)[K.row]] = 1
-        matrix = summed(cells.comm, K, numbers, self._owned * m)
+        matrix = summed(cells.comm, K, numbers, self._owned * m, m)
         options = stiffness.options.under("direct_")
-        defaults = default_solver(matrix, options, distributed_from=0)
+        defaults = default_solver(matrix, options, distributed_from=0) | mumps_ordering(cells)
         self._factorisation = Factorisation(matrix, options, defaults)
         self.description = self._factorisation.description
 

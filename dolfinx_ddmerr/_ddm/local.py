@@ -17,14 +17,11 @@ from scipy import sparse
 from .._tools.batched import group
 from .._tools.kernels import kernels
 from .options import Options
-from .petsc import HAS_MUMPS, MUMPS_CHOLESKY, PACKAGE, Factorisation
+from .petsc import HAS_MUMPS, MUMPS_CHOLESKY, PACKAGE, Factorisation, mumps_ordering
 from .tearing import Tearing
 
 _BATCH = 8000  # dofs
 _LARGE = {2: 30_000, 3: 1800}  # by dimension, the dofs of a subdomain from which MUMPS is faster
-# MUMPS's numbers for its orderings, by dimension: AMD, and METIS or else its own choice. In 2D,
-# nested dissection costs more than it saves.
-_ORDERING = {2: 0, 3: 5 if PETSc.Sys.hasExternalPackage("metis") else 7}
 _RECOVERED = 1e-3  # a solver that gives a displacement back to this share has no zero pivot
 
 
@@ -115,9 +112,7 @@ def _default_solver(tearing: Tearing, options: Options) -> dict[str, Any]:
         return {"pc_type": "cholesky"}
     if options.given().get(PACKAGE, "mumps") != "mumps":
         return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-    cells = tearing.cells
-    by_nodes = {"mat_mumps_icntl_15": -cells.components} if cells.components > 1 else {}
-    return MUMPS_CHOLESKY | {"mat_mumps_icntl_7": _ORDERING[cells.dim]} | by_nodes
+    return MUMPS_CHOLESKY | mumps_ordering(tearing.cells)
 
 
 def _upper_part(

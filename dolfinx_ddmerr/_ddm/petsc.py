@@ -15,6 +15,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
+from .._mesh.cells import Cells
 from .._tools.parallel import lasting_comm
 from .options import Options
 
@@ -22,6 +23,17 @@ HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 PACKAGE = "pc_factor_mat_solver_type"
 # Our matrices are positive definite, so MUMPS need not search for pivots.
 MUMPS_CHOLESKY = {"pc_type": "cholesky", PACKAGE: "mumps", "mat_mumps_cntl_1": 0.0}
+
+
+def mumps_ordering(cells: Cells) -> dict[str, int]:
+    """The options with which MUMPS orders a mesh's matrix fastest, node by node.
+
+    In 2D, nested dissection costs more than it saves.
+    """
+    amd, metis, automatic = 0, 5, 7
+    in_3d = metis if PETSc.Sys.hasExternalPackage("metis") else automatic
+    by_nodes = {"mat_mumps_icntl_15": -cells.components} if cells.components > 1 else {}
+    return {"mat_mumps_icntl_7": amd if cells.dim == 2 else in_3d, **by_nodes}
 
 
 def free_dropped(comm: MPI.Intracomm) -> None:
@@ -44,14 +56,18 @@ def stacked(
 
 
 def summed(
-    comm: MPI.Intracomm, part: sparse.coo_array, numbers: np.ndarray, owned: int
+    comm: MPI.Intracomm,
+    part: sparse.coo_array,
+    numbers: np.ndarray,
+    owned: int,
+    block_size: int = 1,
 ) -> PETSc.Mat:
     """The sum of each rank's part of a square matrix, of which we own some rows. Collective.
 
     `numbers` are the global numbers of the rows and columns of `part`.
     """
     matrix, numbers = PETSc.Mat().create(lasting_comm(comm)), numbers.astype(PETSc.IntType)
-    matrix.setSizes(((owned, None), (owned, None)))
+    matrix.setSizes(((owned, None), (owned, None)), block_size)
     matrix.setType("aij")
     matrix.setPreallocationCOO(numbers[part.row], numbers[part.col])
     matrix.setValuesCOO(part.data)
