@@ -177,6 +177,15 @@ def test_exact_values_that_jump(poisson, place):
     assert not estimate.guaranteed and "infinite energy" in estimate.caveats[0]
 
 
+@pytest.mark.parametrize("is_smooth, width", [(False, 1e-3), (True, 1e-5), (True, 2e-3)])
+def test_exact_values_with_a_feature_between_the_nodes(poisson, is_smooth, width):
+    x = ufl.SpatialCoordinate(poisson.mesh)
+    offset = (x[0] - 0.5513) / fem.Constant(poisson.mesh, width)
+    peak = ufl.exp(-(offset**2)) if is_smooth else ufl.conditional(offset**2 < 1, 1 - offset**2, 0)
+    estimate = solved(poisson, boundary_values=poisson.exact + peak).estimate
+    assert not estimate.guaranteed and "varies too sharply" in estimate.caveats[0]
+
+
 @pytest.mark.parametrize("degree", [1, 2])
 def test_conditions_that_disagree_where_they_meet(degree):
     V, v, a = laplace(meshes.box((1, 1), (8, 8)), degree)

@@ -12,6 +12,7 @@ import numpy as np
 from .._mesh.cells import Cells
 from .._mesh.element import ReferenceElement, reference_element
 from .._mesh.facets import Entities
+from .._tolerances import RULES_AGREE
 from .._tools.errors import UnsupportedProblemError
 from .._tools.parallel import maximum, on_any
 from .given_field import GivenField
@@ -61,12 +62,13 @@ class BoundaryLifting:
 
         # A facet that is no support does no harm, unless the formula is not meant for it.
         doubtful = supports.possible & ~supports.held & ~model.facets.exterior
-        series = _Series(load_case, exact, supports.possible)
+        datum = exact.on_boundary(model.discretization, supports.possible)
+        series = _Series(load_case, exact, supports.possible, datum.degree)
         if not series.is_resolved and on_any(cells.comm, doubtful.any()):
-            series = _Series(load_case, exact, supports.possible & ~doubtful)
+            series = _Series(load_case, exact, supports.possible & ~doubtful, datum.degree)
             self.assumptions = (_ONLY_SURE_SUPPORTS,)
         series.check()
-        if not series.is_resolved:
+        if not series.is_resolved or datum.jumps_inside_cells or datum.hidden_share > RULES_AGREE:
             self.caveats = (_UNRESOLVED,)
 
         used = series.lifting.any(axis=(0, 1))
@@ -103,13 +105,26 @@ class _Series:
         is_resolved: Whether the steps have died away.
     """
 
-    def __init__(self, load_case: LoadCase, exact: GivenField, sides: np.ndarray):
-        """`sides` is (components, facets of a cell, cells): where the values apply. Collective."""
+    def __init__(self, load_case: LoadCase, exact: GivenField, sides: np.ndarray, roughness: int):
+        """Collective.
+
+        Args:
+            load_case: Has the values that `bcs` holds.
+            exact: The exact values.
+            sides: (components, facets of a cell, cells) of bool: where they apply.
+            roughness: The degree of a polynomial that is as hard to integrate as they are.
+        """
         model = load_case.model
         cells = self._cells = model.cells
         self.zone = np.flatnonzero(model.supports.fixed.any(axis=0)[cells.nodes].any(axis=0))
         self._entities = _supported_entities(cells, sides, self.zone)
         self._held = load_case.values[:, cells.nodes[:, self.zone]]
+        # A rule that resolves the values shows what the nodes of the steps miss.
+        probes = cells.element.on_facets(cells.element.facet.rule(2 * roughness)[0])
+        self._probes = probes.reshape(-1, cells.dim)
+        self._probed = exact.at(model.discretization, self._probes, self.zone)
+        self._is_probed = sides[..., self.zone].repeat(probes.shape[1], axis=1)
+
         degrees = [cells.element.degree + step for step in _STEPS[cells.dim]]
         for count in range(_FIRST_STEPS, len(degrees) + 1):
             self.element = reference_element(cells.element.cell, degrees[count - 1])
@@ -147,7 +162,9 @@ class _Series:
             self.lifting += self.last_step
             self._step_sizes.append(self._largest(step))
         small = max(LIFTING_CONVERGED * self._largest(missing), FORMULA_ROUNDING * self._scale)
-        self.is_resolved = self._is_finite and self._step_sizes[-1] <= small
+        between = np.where(self._is_probed, self._probed - top.values(self._probes) @ values, 0)
+        unseen = self._largest(np.nan_to_num(between, nan=np.inf))
+        self.is_resolved = self._is_finite and max(self._step_sizes[-1], unseen) <= small
 
     def _on_supports(self, element: ReferenceElement) -> np.ndarray:
         """(components, nodes of the element, zone): whether each node lies on a support."""

@@ -12,7 +12,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .._mesh.discretization import Discretization
 from .._tools.errors import UnsupportedProblemError, together
 from . import forms
-from .terms import lower
+from .coefficient import Coefficient, Piece
+from .terms import lower, split
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,21 @@ class GivenField:
     def is_same_as(self, other: "GivenField") -> bool:
         """Whether both have the same values, as far as this rank can tell."""
         return self.fingerprint == other.fingerprint and bool(self.expression == other.expression)
+
+    def on_boundary(self, discretization: Discretization, sides: np.ndarray) -> Coefficient:
+        """As a datum on some exterior sides, to be searched for narrow features. Collective.
+
+        `sides` is (components, facets of a cell, cells) of bool.
+        """
+        cells, boundary = discretization.cells, discretization.boundary
+        counts = sides[:, boundary.facet_of, boundary.cell_of].astype(np.int16)
+        as_load = ufl.inner(self.expression, ufl.TestFunction(cells.V)) * ufl.ds(cells.mesh)
+        pieces = [
+            Piece({slot.component: entry}, counts[slot.component])
+            for integral in forms.checked(as_load, cells.V, 1, "boundary_values").integrals()
+            for (slot,), entry in split(integral.integrand(), 1).items()
+        ]
+        return Coefficient("boundary value", boundary, (cells.components,), pieces)
 
     def at(
         self, discretization: Discretization, points: np.ndarray, cells: np.ndarray
