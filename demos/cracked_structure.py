@@ -146,8 +146,8 @@ if comm.rank == 0:
 # %% [markdown]
 # ## Where the error is
 #
-# The crack's tip dominates. The white lines are the borders of the subdomains, which leave no trace
-# in the map.
+# The error is largest at the crack's tip and round the pressed hole. The white lines are the
+# borders of the subdomains, which leave no trace in the map.
 
 # %%
 picture = ddmerr.plot.error_map(adapted.estimate, log=True, subdomains=adapted.subdomains)

@@ -55,8 +55,9 @@ def draw_shaft():
 
     for tag, (_, volume) in zip((BULK, GAUGE), volumes, strict=True):
         gmsh.model.addPhysicalGroup(3, [volume], tag)
-    for tag, axis, place in (*zip(SYMMETRY, range(3), (0, 0, 0), strict=True), (PULLED, 0, 32)):
-        faces = [face for _, face in gmsh.model.getEntities(2)]
+    faces = [face for _, face in gmsh.model.getEntities(2)]
+    planes = {tag: (axis, 0) for axis, tag in enumerate(SYMMETRY)} | {PULLED: (0, 32)}
+    for tag, (axis, place) in planes.items():
         there = [face for face in faces if np.isclose(occ.getCenterOfMass(2, face)[axis], place)]
         gmsh.model.addPhysicalGroup(2, there, tag)
 

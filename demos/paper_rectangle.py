@@ -122,4 +122,4 @@ if comm.rank == 0:
 picture = ddmerr.plot.error_map(problem.estimate, subdomains=problem.subdomains)
 picture.show(screenshot=output / "rectangle_error.png")
 if comm.rank == 0:
-    print(f"\nThe pictures are in {output.resolve()}")
+    print(f"\nThe pictures are in {output}/")

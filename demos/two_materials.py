@@ -46,7 +46,7 @@ L = -2.0 * ufl.dot(ufl.FacetNormal(domain), v) * ds(1)
 
 # %% [markdown]
 # We ask for 8 subdomains, in total over the ranks. Left to itself, the solver chooses what it
-# expects to be fastest, which on a part of this size is a direct solve.
+# expects to be fastest, which may be a direct solve.
 
 # %%
 uh = fem.Function(V, name="displacement")
