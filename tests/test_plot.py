@@ -1,4 +1,4 @@
-"""Pictures of every cell type, with no display, on any number of ranks."""
+"""Pictures of every cell type, on any number of ranks."""
 
 import dataclasses
 
@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import parts
 import pytest
+import pyvista
 import ufl
 from dolfinx import fem, mesh
 from support import COMM, solved
@@ -18,6 +19,7 @@ from benchmarks import meshes, problems
 
 pytestmark = pytest.mark.any_ranks
 matplotlib.use("Agg")
+pyvista.OFF_SCREEN = True  # also on a machine with a display
 
 
 def solve(cell):
@@ -60,7 +62,6 @@ def test_one_picture_of_the_whole_mesh(cell, tmp_path):
 
 def test_convergence_and_drawing_into_what_is_given():
     import matplotlib.pyplot as plt
-    import pyvista
 
     solver, ax = solve("triangle"), plt.subplots()[1]
     assert ddmerr.plot.convergence(solver, ax=ax) is ax
@@ -122,7 +123,6 @@ def test_a_serendipity_cell_is_drawn_curved():
 
 
 def test_the_edges_of_fine_cells_hide_no_colour_and_the_ticks_are_round():
-    import pyvista
 
     domain = meshes.box((1, 1), (40, 40))
     domain.geometry.x[:, 0] **= 6
