@@ -62,7 +62,8 @@ def error_map(
     if threshold is not None and not 0 <= threshold <= 1:
         raise ValueError(f"`threshold` is a share of the largest value, in [0, 1]: {threshold!r}.")
     normal = _normal(cut)
-    indicators, u = getattr(estimate, _KINDS[kind]), field_of(estimate)
+    indicators = getattr(estimate, _KINDS[kind])
+    u = field_of(estimate) if deformed else None
     domain = indicators.function_space.mesh
     if deformed and (u is None or u.function_space.value_shape != (domain.geometry.dim,)):
         raise ValueError("`deformed` needs the ErrorEstimate of a displacement.")
@@ -70,7 +71,7 @@ def error_map(
     values = {"error": indicators.x.array[indicators.function_space.dofmap.list[:count, 0]]}
     if subdomains is not None:
         values["subdomain"] = _labels(domain, subdomains)
-    body = Body.gather(domain, values, u if deformed else None)
+    body = Body.gather(domain, values, u)
     with together(domain.comm):
         if body is None:
             return scene.Elsewhere()
