@@ -1,8 +1,7 @@
 """Problems on curved, warped, sliver and stretched cells, and with stiff springs.
 
 Each table maps a name to the target for the upper bound and a function that builds the problem
-for a degree. With them comes the degree to solve for. The true error is the distance to the
-solution two degrees higher, unless the exact solution is known.
+for a degree. With them comes the degree to solve for.
 """
 
 from functools import cache, partial
@@ -41,7 +40,7 @@ def quarter_tube(x):
 
 
 def sphere_sector(x):
-    """Radii 1 and 2, between the planes x = 0, y = 0 and z = 0, and up to 60 degrees of latitude."""
+    """Radii 1 and 2, in the first octant, up to 60 degrees of latitude."""
     radius, angle, latitude = 1 + x[0], np.pi / 2 * x[1], np.pi / 3 * x[2]
     ring = radius * np.cos(latitude)
     return [ring * np.sin(angle), ring * np.cos(angle), radius * np.sin(latitude)]
@@ -85,7 +84,7 @@ def _curved_rows():
         ("gmsh's curved triangles", partial(meshes.from_gmsh, holed_disc, 10, 2), (2,)),
         ("gmsh's cubic triangles", partial(meshes.from_gmsh, holed_disc, 12, 3), (3,)),
         ("Warped quadrilaterals", partial(warped, "quadrilateral", 8, 0.3), (1, 2)),
-        ("Warped hexahedra", partial(warped, "hexahedron", 4), (1, 2)),
+        ("Warped hexahedra", partial(warped, "hexahedron", 3), (1, 2)),
         ("gmsh's swept hexahedra", partial(meshes.from_gmsh, parts.swept_lug, 8), (1,)),
         ("Tube of 27-node hexahedra", partial(tube, (2, 6, 2), "hexahedron", 2), (2,)),
     ]
@@ -108,7 +107,7 @@ def _curved_rows():
         ),
         (
             "sphere, 27-node hexahedra",
-            partial(meshes.mapped, sphere_sector, (3, 3, 2), "hexahedron", 2),
+            partial(meshes.mapped, sphere_sector, (4, 4, 3), "hexahedron", 2),
             3,
         ),
     ):
@@ -186,6 +185,12 @@ def filleted_pin(occ, size):
     occ.cut(body, [(3, occ.addCylinder(30, 0, -15, 0, 0, 30, 3))])
 
 
+def drilled_block(occ, size):
+    """40 x 30 x 24, with two bores that cross."""
+    bores = occ.addCylinder(-1, 15, 12, 42, 0, 0, 7), occ.addCylinder(24, 15, -1, 0, 0, 26, 4)
+    occ.cut([(3, occ.addBox(0, 0, 0, 40, 30, 24))], [(3, bore) for bore in bores])
+
+
 def thin_plate(occ, size):
     """100 x 50 x 1.5, with two holes."""
     holes = [(3, occ.addCylinder(x, 25, -1, 0, 0, 4, r)) for x, r in ((30, 6), (70, 8))]
@@ -195,8 +200,8 @@ def thin_plate(occ, size):
 # By name: what to draw, the mesh sizes, the order of the cells, the degrees, and the targets for
 # the median and for the worst.
 FAMILIES = {
-    "Filleted pin": (filleted_pin, np.linspace(7, 4.2, 8), 2, (2,), (1.3, 2.5)),
-    "Filleted, drilled bracket": (parts.bracket, np.linspace(16, 10.4, 8), 2, (2,), (1.3, 2.5)),
-    "Block with crossing bores": (parts.manifold, np.linspace(20, 11.6, 8), 2, (2,), (1.3, 2.5)),
-    "Thin plate with holes": (thin_plate, np.linspace(10.8, 5, 30), 1, (1, 2), (None, 1.5)),
+    "Filleted pin": (filleted_pin, np.linspace(7, 4.2, 8), 2, (2,), "1.3 and 2.5"),
+    "Filleted, drilled bracket": (parts.bracket, np.linspace(16, 10.4, 8), 2, (2,), "1.3 and 2.5"),
+    "Block with crossing bores": (drilled_block, np.linspace(9, 5.5, 8), 2, (2,), "1.3 and 2.5"),
+    "Thin plate with holes": (thin_plate, np.linspace(10.8, 5, 30), 1, (1, 2), "1.5 at worst"),
 }

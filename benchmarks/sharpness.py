@@ -1,7 +1,10 @@
 """Upper bound over true error. `python -m benchmarks.sharpness` prints the tables of the docs."""
 
+import re
 import sys
+from contextlib import suppress
 from functools import partial
+from itertools import chain
 
 from mpi4py import MPI
 
@@ -10,9 +13,10 @@ import ufl
 
 import dolfinx_ddmerr as ddmerr
 
-from . import meshes, problems
+from . import hard_problems, meshes, problems
 
 CELLS = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+HIGHEST = {"triangle": 4, "quadrilateral": 3, "tetrahedron": 4, "hexahedron": 2}
 
 
 def exactly(problem):
@@ -98,7 +102,7 @@ GENERAL = {
     )
     for vector in (True, False)
     for cell, dim in CELLS.items()
-    for degree in ((1, 2, 3) if cell in ("triangle", "tetrahedron") else (1, 2))
+    for degree in (range(1, HIGHEST[cell] + 1))
 } | {
     "L-shape, triangle, degree 2": (
         1.3,
@@ -156,22 +160,69 @@ def ratios(case, **options):
     )
 
 
-def main(pattern=""):
+def over_reference(problem):
+    """The upper bound over the true error, or else over the lower bound.
+
+    That is the distance to the solution two degrees higher, which is below the true error.
+    """
+    estimator = ddmerr.Estimator(lower_bound=problem.exact is None)
+    solver = ddmerr.LinearProblem(*problem.forms, estimator=estimator)
+    u, estimate = solver.solve(), solver.estimate
+    assert estimate.guaranteed, estimate.caveats
+    return estimate.upper_bound / (estimate.lower_bound or problem.error(u, 12))
+
+
+def family(draw, sizes, order, degree):
+    """`over_reference` on gmsh's default meshes. A folded one is optimised, or else left out."""
+    found = []
+    for size in sizes:
+        for optimise in (0, 1):
+            domain = meshes.from_gmsh(draw, size, order, HighOrderOptimize=optimise)
+            with suppress(ddmerr.UnsupportedProblemError):
+                found.append(over_reference(problems.under_gravity(domain, degree)))
+                break
+    return found
+
+
+def textbook_rows(cases, pattern):
     paper = ddmerr.Estimator(local="refined", sharpen=False)
-    for cases in (P1, GENERAL):
-        rows = ["| Problem | Target | Upper | Lower | Paper's estimator |", "|---|---|---|---|---|"]
-        for name, (target, case) in cases.items():
-            if pattern in name:
-                options = {"subdomains": 6} if "Contrast" in name else {}
-                upper, lower, problem, u, error = ratios(case, **options)
-                theirs = ddmerr.estimate_error(
-                    problem.a, problem.L, u, problem.bcs, estimator=paper
-                )
-                figures = f"{upper:.3f} | {lower:.3f} | {theirs.upper_bound / error:.2f}"
-                rows.append(f"| {name} | {target} | {figures} |")
-            if MPI.COMM_WORLD.rank == 0 and rows:
-                print("\n".join(rows), flush=True)
-            rows = []
+    for name, (target, case) in cases.items():
+        if re.search(pattern, name):
+            options = {"subdomains": 6} if "Contrast" in name else {}
+            upper, lower, problem, u, error = ratios(case, **options)
+            theirs = ddmerr.estimate_error(problem.a, problem.L, u, problem.bcs, estimator=paper)
+            yield name, target, f"{upper:.3f}", f"{lower:.3f}", f"{theirs.upper_bound / error:.2f}"
+
+
+def hard_rows(cases, pattern):
+    for name, (target, build, degree) in cases.items():
+        if re.search(pattern, name):
+            yield name, target, f"{over_reference(build(degree)):.3f}"
+
+
+def family_rows(cases, pattern):
+    for name, (draw, sizes, order, degrees, targets) in cases.items():
+        for degree in degrees if re.search(pattern, name) else ():
+            found = family(draw, sizes, order, degree)
+            figures = (f"{x:.3f}" for x in (np.median(found), max(found)))
+            yield f"{name}, degree {degree}", len(found), targets, *figures
+
+
+def main(pattern=""):
+    textbook = "Problem", "Target", "Upper", "Lower", "Paper's estimator"
+    for columns, rows in (
+        (textbook, textbook_rows(P1, pattern)),
+        (textbook, textbook_rows(GENERAL, pattern)),
+        (textbook[:3], hard_rows(hard_problems.CURVED, pattern)),
+        (textbook[:3], hard_rows(hard_problems.STRETCHED, pattern)),
+        (
+            ("Part", "Meshes", "Target", "Median", "Worst"),
+            family_rows(hard_problems.FAMILIES, pattern),
+        ),
+    ):
+        for cells in chain([(), columns, ["---"] * len(columns)], rows):
+            if MPI.COMM_WORLD.rank == 0:
+                print(f"| {' | '.join(map(str, cells))} |" if cells else "", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import pytest
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_ddmerr as ddmerr
@@ -19,6 +20,11 @@ from benchmarks import problems
 ROOT = Path(__file__).parents[1]
 COMM = MPI.COMM_WORLD
 METHODS = ["tfeti", "feti", "bdd"]
+
+
+def slow(*values, **options):
+    """Parameters of a test that `make test` leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def solved(problem, **options):

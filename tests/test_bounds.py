@@ -5,15 +5,22 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
-from support import solved
+from support import slow, solved
 
 import dolfinx_ddmerr as ddmerr
 from benchmarks import meshes, problems, sharpness
 
 QUICK = [
+    "Paper's rectangle, 128 x 16",
+    "Cantilever, cells 8:1",
+    "Clamped corners, triangle, degree 2",
+]
+SLOW = [
     *sharpness.P1,
     *(f"Smooth elasticity, {cell}, degree {p}" for cell in sharpness.CELLS for p in (1, 2)),
-    "Smooth diffusion, triangle, degree 3",
+    "Smooth diffusion, triangle, degree 4",
+    "Smooth elasticity, tetrahedron, degree 4",
+    "Smooth elasticity, quadrilateral, degree 3",
     "Clamped corners, triangle, degree 2",
     "Clamped corners, quadrilateral, degree 2",
     "Contrast 1e4, triangle, degree 1",
@@ -22,11 +29,13 @@ QUICK = [
 ]
 
 
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize("name", [*QUICK, *(slow(name) for name in SLOW if name not in QUICK)])
 def test_sharpness(name):
     target, case = (sharpness.P1 | sharpness.GENERAL)[name]
     upper, lower = sharpness.ratios(case, subdomains=6)[:2]
-    assert (0.97 if name.startswith("Paper") else 0.7) <= lower <= 1 <= upper <= target
+    is_exact = name.startswith(("Paper", "Smooth"))  # else the reference is below the true error
+    assert (0.97 if is_exact else 0.75) <= lower <= (1 + 1e-8 if is_exact else upper)
+    assert 1 <= upper <= target
 
 
 def test_the_papers_estimator_is_loose_and_no_bound():
@@ -45,6 +54,7 @@ def test_the_papers_estimator_is_loose_and_no_bound():
     assert ratio("refined", True) == pytest.approx(0.973, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell, degree", [("tetrahedron", 3), ("hexahedron", 1)])
 def test_a_refined_local_problem_stays_below_the_equilibrated_one(cell, degree):
     problem = sharpness.smooth(cell, degree, 2, vector=False)
@@ -59,12 +69,14 @@ def test_a_refined_local_problem_stays_below_the_equilibrated_one(cell, degree):
     "cell, degree, n",
     [
         ("triangle", 1, 8),
-        ("triangle", 2, 6),
-        ("triangle", 3, 4),
-        ("quadrilateral", 1, 6),
-        ("quadrilateral", 2, 4),
-        ("tetrahedron", 2, 3),
-        ("hexahedron", 1, 4),
+        slow("triangle", 2, 6),
+        slow("triangle", 3, 4),
+        slow("triangle", 4, 4),
+        slow("quadrilateral", 1, 6),
+        slow("quadrilateral", 2, 4),
+        slow("quadrilateral", 3, 4),
+        slow("tetrahedron", 2, 3),
+        slow("hexahedron", 1, 4),
     ],
 )
 def test_the_bound_falls_at_the_rate_of_the_element(cell, degree, n):
@@ -73,7 +85,7 @@ def test_the_bound_falls_at_the_rate_of_the_element(cell, degree, n):
     assert np.log2(coarse / fine) == pytest.approx(degree, rel=0.1)
 
 
-@pytest.mark.parametrize("lengths, counts", [((4, 1), (12, 4)), ((2, 1, 1), (4, 2, 2))])
+@pytest.mark.parametrize("lengths, counts", [((4, 1), (12, 4)), slow((2, 1, 1), (4, 2, 2))])
 @pytest.mark.parametrize("method", ["tfeti", "bdd"])
 def test_units_do_not_matter(method, lengths, counts):
     def relative(length, modulus):
@@ -88,7 +100,7 @@ def test_units_do_not_matter(method, lengths, counts):
         assert relative(length, modulus) == pytest.approx(relative(1, 1), rel=1e-8)
 
 
-@pytest.mark.parametrize("measure", ["dx", "ds"])
+@pytest.mark.parametrize("measure", ["dx", slow("ds")])
 def test_a_load_that_the_load_vector_cannot_see(measure):
     """A Legendre polynomial across each cell, of too high a degree for any projection."""
     domain = meshes.box((1, 1), (4, 4), "quadrilateral")
@@ -139,7 +151,7 @@ def test_a_field_from_elsewhere(field):
         assert estimate.upper_bound <= 1.05 * problem.error(u)
 
 
-@pytest.mark.parametrize("which", ["a", "L"])
+@pytest.mark.parametrize("which", ["a", slow("L")])
 def test_under_integration_is_corrected_for(which):
     domain = meshes.box((1, 1), (5, 5))
     x, y = ufl.SpatialCoordinate(domain)

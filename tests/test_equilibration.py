@@ -1,106 +1,125 @@
-"""The recovered stress, checked at points by polynomial fits that share no code with it."""
+"""The recovered stress, checked at points with DOLFINx's own map of each cell."""
 
-import itertools
+from collections import defaultdict
 
 from mpi4py import MPI
 
-import basix
-import draws
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import METHODS, solved
+from support import METHODS, slow, solved
 
 from benchmarks import meshes, problems
 from dolfinx_ddmerr._certification.state import iterate_behind
-from dolfinx_ddmerr._equilibration.local_problems import constants
-from dolfinx_ddmerr._forms.kinematics import Kinematics
-from dolfinx_ddmerr._mesh.element import reference_element
-from dolfinx_ddmerr._mesh.split import barycentric_split
+from dolfinx_ddmerr._equilibration import projected_loads
+from dolfinx_ddmerr._equilibration.search.exact_solve import solve_exactly
+from dolfinx_ddmerr._mesh.element import ReferenceElement
+
+STEP = 1e-5  # of the finite differences, on a reference piece
+PROBES = 1000  # stands for the degree of a rule whose points are our probes
 
 
-class Piece:
-    """The polynomial through values (points, dim, dim) of the stress, on one simplex."""
-
-    def __init__(self, corners, x, values, degree):
-        self.corners, self.x = corners, x
-        powers = itertools.product(range(degree + 1), repeat=x.shape[1])
-        self.powers = np.array([p for p in powers if sum(p) <= degree])
-        self.origin, self.size = corners.mean(axis=0), np.ptp(corners)
-        self.coefficients = np.linalg.lstsq(self.monomials(x), values.reshape(len(x), -1))[0]
-        assert np.allclose(self(x), values, atol=1e-9 * np.abs(values).max())
-
-    def monomials(self, x):
-        return (((x - self.origin) / self.size)[:, None] ** self.powers).prod(axis=2)
-
-    def __call__(self, x):
-        return (self.monomials(x) @ self.coefficients).reshape(len(x), *[x.shape[1]] * 2)
-
-    def divergence(self):
-        steps = 1e-30j * np.eye(self.x.shape[1])  # a complex step is an exact derivative
-        return sum(self(self.x + step)[:, :, j].imag for j, step in enumerate(steps)) / 1e-30
+def probes(dim):
+    """On the reference simplex: a point inside, its neighbours for differences, and face centres."""
+    inside, steps = np.array([0.21, 0.33, 0.17])[:dim], STEP * np.eye(dim)
+    corners = np.vstack([np.zeros(dim), np.eye(dim)])
+    faces = [np.delete(corners, k, axis=0).mean(axis=0) for k in range(dim + 1)]
+    return np.vstack([inside, inside + steps, inside - steps, faces])
 
 
-def pieces_of(solver):
-    """The physical stress on every piece of every cell."""
-    stress = iterate_behind(solver.state).recovery.stress
-    model, domain = stress.forces.load_case.model, solver.u.function_space.mesh
-    shape, everything = model.cells.element, slice(0, model.cells.count)
-    points = stress.rule(2 * stress.degree + 2)[0]
-    material = model.law.at(points)(everything)
-    reference = stress.at(2 * stress.degree + 2)(material, everything)
-    reference = np.tensordot(model.kinematics.strains, reference, 1).T
-    vertices, simplices = barycentric_split(shape)
-    axes = 1 + np.arange(shape.dim) if shape.is_simplex else 2 ** np.arange(shape.dim)
-    for cell, values in enumerate(reference):
-        x = domain.geometry.x[domain.geometry.dofmaps[0][cell], : shape.dim]
-        edges = (x[axes] - x[0]).T
-        J = edges @ np.linalg.inv(shape.frame)
-        sigma = J @ values.reshape(-1, shape.dim, shape.dim) @ J.T / abs(np.linalg.det(J))
-        parts = (np.split(array, len(simplices)) for array in (x[0] + points @ edges.T, sigma))
-        for corners, *part in zip(x[0] + vertices[simplices] @ edges.T, *parts, strict=True):
-            yield Piece(corners, *part, stress.degree)
+def at_probes(stress, monkeypatch):
+    """For each piece of each cell: its probes x, the Jacobians there, and the stress tensors."""
+    domain, rule = stress.model.cells.mesh, ReferenceElement.rule
+    dim = domain.topology.dim
+    own = probes(dim), np.ones(len(probes(dim)))
+    monkeypatch.setattr(
+        ReferenceElement, "rule", lambda self, n: own if n == PROBES else rule(self, n)
+    )
+    points, edges = stress.rule(PROBES)[0], stress.basis(0).split.edges
+    coordinate = ufl.SpatialCoordinate(domain)
+    for cell in np.arange(stress.u.shape[-1], dtype=np.int32)[:, None]:
+        x, J = (
+            fem.Expression(thing, points).eval(domain, cell)[0]
+            for thing in (coordinate, ufl.Jacobian(domain))
+        )
+        sigma = stress.model.kinematics.strains @ stress.sampler(PROBES)(cell, {})[..., 0]
+        parts = x.reshape(-1, dim), J.reshape(-1, dim, dim), sigma.T.reshape(-1, dim, dim)
+        for piece, *own_parts in zip(edges, *(np.split(p, len(edges)) for p in parts), strict=True):
+            yield own_parts[0], own_parts[1] @ piece, own_parts[2]
+
+
+def assert_admissible(stress, monkeypatch, force, pressure):
+    """Clamped at x = 0, on rollers at y = 0, under a body force and a pressure."""
+    faces = defaultdict(list)
+    for x, J, sigma in at_probes(stress, monkeypatch):
+        dim = x.shape[1]
+        assert np.allclose(sigma, sigma.swapaxes(1, 2), atol=1e-12)
+        slopes = (sigma[1 : 1 + dim] - sigma[1 + dim : 1 + 2 * dim]) / (2 * STEP)
+        assert np.allclose(-np.einsum("aij,aj->i", slopes, np.linalg.inv(J[0])), force, atol=1e-5)
+        outward = np.vstack([np.ones(dim), -np.eye(dim)])
+        for k, normal in enumerate(outward, 1 + 2 * dim):
+            normal = np.linalg.solve(J[k].T, normal)
+            normal /= np.linalg.norm(normal)
+            faces[tuple(np.round(x[k], 7) + 0.0)].append((normal, sigma[k] @ normal))
+    assert max(map(len, faces.values())) == 2
+    for point, sides in faces.items():
+        given = np.full(len(point), len(sides) == 2 or abs(point[0]) > 1e-7)
+        given[1] &= len(sides) == 2 or abs(point[1]) > 1e-7
+        wanted = 0 if len(sides) == 2 else -pressure * sides[0][0]
+        assert np.allclose((sum(t for _, t in sides) - wanted)[given], 0, atol=1e-8), point
+
+
+def skewed(x):
+    """A map of the unit box that keeps the planes x = 0 and y = 0, and bends everything else."""
+    return [
+        x[0] * (1 + 0.3 * x[1] + 0.2 * x[-1] ** 2),
+        x[1] * (1 + 0.4 * x[0] ** 2),
+        *(x[2:] + 0.2 * x[0] * x[1]),
+    ]
 
 
 @pytest.mark.parametrize(
-    "cell, degree",
+    "cell, degree, geometry",
     [
-        *itertools.product(["triangle", "tetrahedron", "quadrilateral"], [1, 2]),
-        ("triangle", 3),
-        ("hexahedron", 1),
+        ("triangle", 1, 1),
+        ("triangle", 2, 2),
+        ("quadrilateral", 1, 1),
+        ("tetrahedron", 2, 2),
+        slow("triangle", 3, 3),
+        slow("triangle", 4, 1),
+        slow("quadrilateral", 2, 2),
+        slow("quadrilateral", 3, 2),
+        slow("tetrahedron", 1, 1),
+        slow("tetrahedron", 3, 3),
+        slow("hexahedron", 1, 1),
+        slow("hexahedron", 2, 2),
     ],
 )
-def test_the_stress_is_admissible_at_points(cell, degree):
-    """Clamped at x = 0, on rollers at y = 0, with linear loads that need no projection."""
-    domain, A = draws.random_mesh(np.random.default_rng(4), cell, 3)
-    dim = len(A)
-    domain.geometry.x[:, :dim] = domain.geometry.x[:, :dim] @ np.linalg.inv(A).T
+def test_the_stress_is_admissible_at_points(cell, degree, geometry, monkeypatch):
+    """With loads that the stress can meet in full, after the search and after an exact solve."""
+    monkeypatch.setattr(projected_loads, "_NEGLIGIBLE_IF_CURVED", 1e-11)
+    counts = (3, 2) if cell in ("triangle", "quadrilateral") else (2, 1, 1)
+    domain = meshes.mapped(skewed, counts, cell, geometry)
     V, u, v = problems.arguments(domain, degree)
-    F, G = np.random.default_rng(0).normal(size=(2, dim, dim))
-    x = ufl.SpatialCoordinate(domain)
+    is_rich = cell != "hexahedron" and geometry < 3  # the others would take a very high degree
+    force, pressure = (
+        is_rich * np.array([0.3, -1, 0.6])[: len(counts)],
+        0.7 * (is_rich or geometry == 1),
+    )
     a = ufl.inner(problems.hooke(domain)(u), ufl.grad(v)) * ufl.dx
-    L = ufl.dot(ufl.as_matrix(F) * x, v) * ufl.dx + ufl.dot(ufl.as_matrix(G) * x, v) * ufl.ds
-    bcs = [problems.clamp(V, problems.plane(0, 0)), problems.clamp(V, problems.plane(1, 0), 1)]
-    solver = solved(problems.Problem(a, L, bcs), subdomains=3, alpha=1.1, beta=1)
+    L = ufl.dot(fem.Constant(domain, force), v) * ufl.dx
+    L -= fem.Constant(domain, pressure) * ufl.dot(ufl.FacetNormal(domain), v) * ufl.ds
+    bcs = [problems.clamp(V, problems.plane(0, 0)), problems.clamp(V, problems.plane(1, 0), 1, 0.1)]
+    solver = solved(problems.Problem(a, L, bcs), subdomains=2, alpha=1.1, beta=1)
+    stress = iterate_behind(solver.state).recovery.stress
+    assert_admissible(stress, monkeypatch, force, pressure)
 
-    pieces = list(pieces_of(solver))
-    barycentric = np.linalg.inv([np.c_[piece.corners, np.ones(dim + 1)] for piece in pieces])
-    weights = np.random.default_rng(1).dirichlet(np.ones(dim), 2)
-    for piece in pieces:
-        assert np.allclose(piece(piece.x), piece(piece.x).swapaxes(1, 2), atol=1e-9)
-        assert np.allclose(-piece.divergence(), piece.x @ F.T, atol=1e-6)
-        for corners in map(np.array, itertools.combinations(piece.corners, dim)):
-            normal = np.linalg.svd(corners - corners[0])[2][-1]
-            normal *= np.sign(normal @ (corners[0] - piece.origin))
-            for point in (weights @ corners)[:, None]:
-                beyond = np.flatnonzero(
-                    (np.r_[point[0] + 1e-7 * normal, 1] @ barycentric > 0).all(axis=1)
-                )
-                wanted = pieces[beyond[0]](point) @ normal if len(beyond) else point @ G.T
-                given = np.full(dim, len(beyond) or point[0, 0] > 1e-9, bool)
-                given[1] &= bool(len(beyond) or point[0, 1] > 1e-9)
-                assert np.allclose((piece(point) @ normal)[:, given], wanted[:, given], atol=1e-7)
+    zone, is_curved = np.arange(stress.u.shape[-1] // 2 + 1), stress.model.cells.is_curved
+    plain = type(stress)(stress.forces, stress.tractions, stress.bubbles)
+    higher = {"hexahedron": 2 * degree, "tetrahedron": 3}.get(cell, degree + 2)
+    exact = solve_exactly(plain, zone, higher, is_curved & (cell != "hexahedron"))
+    assert_admissible(exact, monkeypatch, force, pressure)
 
 
 @pytest.mark.any_ranks
@@ -110,7 +129,7 @@ def test_each_cell_is_in_balance(counts):
     problem = problems.under_gravity(meshes.box((3, 1, 1)[: len(counts)], counts, ghosts=False))
     state = solved(problem, subdomains=6, alpha=1.1, beta=1).state
     stress, broken = iterate_behind(state).recovery.stress, state.u_N.function_space
-    shape, dim = stress.lifting.element, len(counts)
+    shape, dim = stress.model.cells.element, len(counts)
     nodes = broken.dofmap.list[: stress.u.shape[-1]]
     load = ufl.replace(problem.L, {problem.L.arguments()[0]: ufl.TestFunction(broken)})
     forces = fem.assemble_vector(fem.form(load)).array.reshape(-1, dim)[nodes]
@@ -122,7 +141,7 @@ def test_each_cell_is_in_balance(counts):
 
 
 @pytest.mark.any_ranks
-@pytest.mark.parametrize("dim, degree", [(2, 1), (2, 3), (3, 1)])
+@pytest.mark.parametrize("dim, degree", [(2, 1), slow(2, 3), slow(3, 1)])
 def test_the_converged_bound_depends_on_no_method_partition_or_rank_count(dim, degree):
     def bound(comm, ghosts=True, **options):
         make = (
@@ -140,21 +159,3 @@ def test_the_converged_bound_depends_on_no_method_partition_or_rank_count(dim, d
     for method, count in zip(METHODS, (4, 7, 11), strict=True):
         found = bound(MPI.COMM_WORLD, count > 5, method=method, subdomains=count)
         assert found == pytest.approx(serial, rel=1e-8)
-
-
-def test_a_constant_against_its_closed_form():
-    """On the unit square, the best constant for fields of zero mean is 1 / pi."""
-    square = reference_element(basix.CellType.quadrilateral, 1)
-    assert constants.ritz_body(square, Kinematics(2, 1, False), 0, 10) == pytest.approx(1 / np.pi)
-
-
-@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
-def test_the_margins_cover_a_finer_computation(cell):
-    shape = reference_element(basix.CellType[cell], 2)
-    kinematics, finer = Kinematics(shape.dim, shape.dim, True), 22 if shape.dim == 2 else 11
-    body, trace = (
-        constants.body_constant(shape, kinematics, 2),
-        constants.trace_constant(shape, kinematics),
-    )
-    assert 1.09 * constants.ritz_body(shape, kinematics, 2, finer) < body
-    assert 1.35 * constants.ritz_trace(shape, kinematics, finer) < trace

@@ -3,15 +3,32 @@
 import pytest
 from support import ROOT, run
 
-MODULES = {
-    2: ["solvers", "equilibration", "adaptivity", "plot"],
-    3: ["solvers", "usage", "equilibration", "scripts", "refusals", "properties", "adaptivity"],
-}
+MODULES = [
+    path.name
+    for path in sorted(ROOT.glob("tests/test_*.py"))
+    if "mark.any_ranks" in path.read_text() and path.name != "test_mpi.py"
+]
 
 
-@pytest.mark.timeout(1600)
-@pytest.mark.parametrize("ranks, module", [(n, name) for n in MODULES for name in MODULES[n]])
-def test_on_several_ranks(ranks, module):
-    arguments = "-x", "-q", "-m", "any_ranks", "-p", "no:cacheprovider", f"tests/test_{module}.py"
-    output = run("-m", "pytest", *arguments, ranks=ranks, timeout=1500, cwd=ROOT)
+def run_marked(ranks, marks, *arguments):
+    options = "-x", "-q", "-m", marks, "-p", "no:cacheprovider"
+    output = run("-m", "pytest", *options, *arguments, ranks=ranks, timeout=1500, cwd=ROOT)
     assert output.count(" passed") == ranks
+
+
+def test_solvers_and_bounds_on_two_ranks():
+    files = "tests/test_equilibration.py", "tests/test_hard_meshes.py", "tests/test_subdomains.py"
+    run_marked(2, "any_ranks and not slow", *files)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1600)
+@pytest.mark.parametrize("module", MODULES)
+def test_everything_on_two_ranks(module):
+    run_marked(2, "any_ranks", f"tests/{module}")
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1600)
+def test_the_quick_ones_on_three_ranks():
+    run_marked(3, "any_ranks and not slow", *(f"tests/{module}" for module in MODULES))

@@ -1,5 +1,7 @@
 """The public names, the layers, the import, and the batched algebra that everything rests on."""
 
+import shutil
+
 import numpy as np
 import pytest
 from support import ROOT, run
@@ -13,7 +15,7 @@ def public(thing):
 
 
 def test_public_names():
-    functions = {"adapt", "estimate_error", "mark", "plot"}
+    functions = {"adapt", "estimate_error", "gmsh_projection", "mark", "plot"}
     classes = {"ErrorEstimate", "Estimator", "LinearProblem", "State", "UnsupportedProblemError"}
     classes |= {"Adaptation", "QuantityBound", "Record"}
     assert public(ddmerr) == set(ddmerr.__all__) == functions | classes
@@ -79,3 +81,24 @@ def test_inverses_and_eigenvalue_bounds():
     ratio = batched.largest_eigenvalue(A.T) / np.linalg.eigvalsh(A)[:, -1]
     assert ratio.min() >= 1 and ratio.max() <= 6**0.125
     assert not batched.is_positive(batched.inverse_factor((A - np.eye(6)).T))
+
+
+@pytest.mark.slow
+def test_a_read_only_installation_without_any_cache(tmp_path):
+    """Nothing can be written below a file, not even by root."""
+    shutil.copytree(
+        ROOT / "dolfinx_ddmerr",
+        tmp_path / "dolfinx_ddmerr",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    (tmp_path / "file").touch()
+    script = """import basix, numpy as np
+from dolfinx_ddmerr._equilibration.local_problems.lifting import traction_table
+from dolfinx_ddmerr._forms.kinematics import Kinematics
+from dolfinx_ddmerr._tools.batched import invert
+traction_table(basix.CellType.hexahedron, Kinematics(3, 3, True), 3)
+print(invert(np.full((1, 1, 1), 4.0)).item())"""
+    before = set(tmp_path.rglob("*"))
+    options = {"cwd": tmp_path, "env": {"XDG_CACHE_HOME": str(tmp_path / "file" / "cache")}}
+    assert run("-B", "-c", script, **options).strip() == "0.25"
+    assert set(tmp_path.rglob("*")) == before

@@ -87,6 +87,7 @@ class Cells:
         self._is_exact = gaps == 0  # affine to the rounding of the coordinates
         self.is_curved = gaps > tolerances.NEARLY_AFFINE  # (cells,)
         self.affine = on_all(self.comm, self._is_exact.all())  # all of them, on all ranks
+        self.has_curved = on_any(self.comm, self.is_curved.any())
         # Whether the Jacobian is constant, for each kind of cell that some rank has.
         self.kinds = [kind for kind in (True, False) if on_any(self.comm, kind in self._is_exact)]
         # (cells,): bounds on det J over its value at the centre.

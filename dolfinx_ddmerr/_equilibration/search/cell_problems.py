@@ -50,9 +50,9 @@ class CellMatrices:
     start: np.ndarray  # (cells, unknowns): the present tractions and stretch
     to_stretch: np.ndarray  # (cells, components * polynomials, the last unknowns)
     best: np.ndarray  # (cells, unknowns): the change of least error if the tractions are free
-    response: np.ndarray  # (cells, unknowns, unknowns)
-    balance: np.ndarray  # (cells, motions, unknowns): C, with rows of unit length
-    rebalance: np.ndarray  # (cells, unknowns, motions): the cheapest change that has given C y
+    response: np.ndarray  # (cells, unknowns, those that the balance leaves free)
+    balance: np.ndarray  # (cells, motions, unknowns): C
+    rebalance: np.ndarray  # (cells, tractions, motions): the least tractions that have a given C y
 
 
 class CellProblems:
@@ -75,7 +75,8 @@ class CellProblems:
         self.tractions = (
             self._components * self.turns.shape[1] * self.turns.shape[2]
         )  # the first unknowns
-        self._load = project_body_load(load_case, stress.u, degree - 1, members)[1]
+        load = project_body_load(load_case, stress.u, max(degree - 1, 1), members)[1]
+        self._load = load.on(slice(None), degree - 1)
         self._springs = spring_matrices(load_case.body, members, degree - 1) if model.c else None
         self.batches: list[CellMatrices] = []
         is_strongly = model.cells.least_volume[members] < _STRONGLY_CURVED
@@ -173,7 +174,10 @@ class CellProblems:
             ridge = _RIDGE * np.linalg.norm(A[..., skew_bubbles], axis=1)
             extra[:, springs:, skew_bubbles] = ridge[:, None] * np.eye(ridge.shape[1])
             solution = _constrained_least_squares(A, extra, balance)
-            self.batches.append(CellMatrices(some, table, start, to_stretch, *solution))
+            rebalance = _right_inverse(balance[..., : self.tractions])
+            self.batches.append(
+                CellMatrices(some, table, start, to_stretch, *solution, balance, rebalance)
+            )
 
     def _unknowns(self, places: np.ndarray, data_size: int) -> tuple[np.ndarray, ...]:
         """What the unknowns of some cells mean.
@@ -184,13 +188,13 @@ class CellProblems:
         """
         model, element, m, count = self._model, self._element, self._components, len(places)
         cells, turns, tractions = self._members[places], self.turns[places], self.tractions
-        loads = m * self._load.coefficients.shape[1]
+        loads = m * self._load.shape[1]
         springs = loads if self._springs else 0
         size = data_size - loads + springs
         pull = model.pull(np.eye(m)[..., None].repeat(count, axis=2), cells).transpose(2, 0, 1)
-        # The rigid motions at the nodes, in the reference axes: they suit a thin cell too.
-        rigid = model.kinematics.rigid_motions(model.pull(model.cells.node_offsets(cells), cells))
-        rigid = np.einsum("ranc,cab->crbn", rigid, pull)
+        rigid = model.kinematics.rigid_motions(model.cells.node_offsets(cells)).transpose(
+            3, 0, 1, 2
+        )
 
         start, data = np.zeros((count, size)), np.zeros((count, data_size, size + 1))
         balance = np.zeros((count, len(rigid[0]), size))
@@ -205,9 +209,9 @@ class CellProblems:
         )
         bubbles = np.arange(tractions, data_size - loads)
         data[:, bubbles, bubbles] = 1
-        data[:, -loads:, -1] = (
-            pull @ self._load.coefficients[..., places].transpose(2, 0, 1)
-        ).reshape(count, loads)
+        data[:, -loads:, -1] = (pull @ self._load[..., places].transpose(2, 0, 1)).reshape(
+            count, loads
+        )
 
         to_stretch = np.zeros((count, loads, 0))
         if self._springs:  # the unknowns are scaled so that their squares sum to the energy
@@ -355,28 +359,32 @@ def _roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _constrained_least_squares(
     A: np.ndarray, extra: np.ndarray, C: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """`best`, `response`, `balance` and `rebalance`, from (A r), further rows of it, and C."""
-    scale = np.sqrt(np.einsum("crn,crn->cn", A, A) + np.einsum("crn,crn->cn", extra, extra))
+) -> tuple[np.ndarray, np.ndarray]:
+    """`best` and `response`, from (A r), further rows of it, and C."""
+    gram = A.swapaxes(1, 2) @ A + extra.swapaxes(1, 2) @ extra
+    scale = np.sqrt(np.einsum("cii->ci", gram))
     scale[scale == 0] = 1
-    C = C / scale[:, None, :-1]
-    C /= np.linalg.norm(C, axis=2, keepdims=True)
-    # Adding |C y|^2 changes nothing where C y = 0, and makes the matrix regular. So does the last row.
-    below = np.zeros((len(A), C.shape[1] + 1, A.shape[2]))
-    below[:, :-1, :-1], below[:, -1, -1] = C, 1
-    below = np.concatenate([extra / scale[:, None], below], axis=1)
-    gram = A.swapaxes(1, 2) @ A / (scale[:, None] * scale[..., None]) + below.swapaxes(1, 2) @ below
-    R = np.linalg.cholesky(gram + _SHIFT * np.eye(A.shape[2]), upper=True)
+
+    # A basis of the changes that keep the balance. One more column passes r through.
+    motions = C.shape[1]
+    Q = np.linalg.qr((C / scale[:, None, :-1]).swapaxes(1, 2), mode="complete")[0]
+    Q /= scale[:, :-1, None]
+    basis = np.zeros((len(A), A.shape[2], A.shape[2] - motions))
+    basis[:, :-1, :-1], basis[:, -1, -1] = Q[..., motions:], 1 / scale[:, -1]
+
+    # The triangular factor of (A r) in that basis. The last entry may be anything but zero.
+    shift = np.diag(np.r_[np.full(basis.shape[2] - 1, _SHIFT), 1])
+    R = np.linalg.cholesky(basis.swapaxes(1, 2) @ gram @ basis + shift, upper=True)
     if (thin := np.einsum("cii->ci", R).min(axis=1) < _SMALLEST_PIVOT).any():
         R[thin] = np.linalg.qr(
-            np.concatenate([A[thin] / scale[thin, None], below[thin]], axis=1), mode="r"
+            np.concatenate([A[thin], extra[thin]], axis=1) @ basis[thin], mode="r"
         )
 
-    # In the unknowns R y the error is a distance, and the constraint is a projection.
-    inverse = np.linalg.inv(R[:, :-1, :-1])
-    normals, triangle = np.linalg.qr((C @ inverse).swapaxes(1, 2))
-    inverse /= scale[:, :-1, None]
-    across = inverse @ normals
-    response = inverse - across @ normals.swapaxes(1, 2)
-    best = -(response @ R[:, :-1, -1:])[..., 0] * scale[:, -1:]
-    return best, response, C * scale[:, None, :-1], across @ np.linalg.inv(triangle).swapaxes(1, 2)
+    response = basis[:, :-1, :-1] @ np.linalg.inv(R[:, :-1, :-1])
+    return -(response @ R[:, :-1, -1:])[..., 0] * scale[:, -1:], response
+
+
+def _right_inverse(C: np.ndarray) -> np.ndarray:
+    """The least solutions (cells, unknowns, motions) for each unit resultant."""
+    Q, triangle = np.linalg.qr(C.swapaxes(1, 2))
+    return Q @ np.linalg.inv(triangle).swapaxes(1, 2)

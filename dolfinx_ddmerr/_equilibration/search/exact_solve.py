@@ -166,11 +166,8 @@ def _equilibrate(
     ) as solve:
         previous = np.inf
         for _ in range(_MOST_REFINEMENTS):
-            corrections = [
-                -(x.rebalance @ (x.balance @ y[..., None]))[..., 0]
-                for x, y in zip(batches, changes, strict=True)
-            ]
-            changes = [y + more for y, more in zip(changes, corrections, strict=True)]
+            for batch, y in zip(batches, changes, strict=True):
+                y[:, :size] -= (batch.rebalance @ (batch.balance @ y[..., None]))[..., 0]
             forces = sides.spring_forces(displacement)
             gap = sides.summed(sides.gain - on_sides(changes) - forces)
             left = sides.norm(sides.spread(gap))
@@ -184,7 +181,11 @@ def _equilibrate(
         else:
             return None
     unknowns = [batch.start + y for batch, y in zip(batches, changes, strict=True)]
-    scale = sides.norm(on_sides(unknowns)) + sides.norm(on_sides(changes)) + sides.norm(sides.gain)
+    terms = [on_sides(unknowns), on_sides(changes), sides.gain, forces, np.zeros(sides.shape)]
+    for batch, y in zip(batches, changes, strict=True):  # the forces of the springs in the cells
+        resultants = np.abs(batch.balance[:, :, size:]) @ np.abs(batch.start + y)[:, size:, None]
+        terms[-1][batch.places] = (np.abs(batch.rebalance) @ resultants)[..., 0]
+    scale = sum(map(sides.norm, terms))
     return (unknowns, displacement) if left <= tolerances.ZONE_ROUNDING * scale else None
 
 

@@ -57,13 +57,13 @@ def improve_zones(
         total(cells.comm, errors[0])
         + 2 * (energy * total(cells.comm, stress.oscillation**2)) ** 0.5
     )
-    if cells.affine and not is_stalled and at_stake < _WORTHWHILE * energy:
+    if not (cells.has_curved or is_stalled) and at_stake < _WORTHWHILE * energy:
         return stress
     rounds = _Rounds(
         stress, troubles, errors + rough_errors(stress, ~troubles.any, troubles.is_misjudged)
     )
     rounds.remove_doubts(is_stalled)
-    if on_any(cells.comm, cells.is_curved.any()):
+    if cells.has_curved:
         rounds.refine_singularities()
     return rounds.stress
 
