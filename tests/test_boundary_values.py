@@ -4,7 +4,7 @@ import basix
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from scipy.spatial import Delaunay
 from support import root_sum_of_squares, solved
 
@@ -78,6 +78,7 @@ def test_exact_values_at_an_early_stop(poisson):
     check_bounds(poisson, lambda v, dx: v * dx, 3, subdomains=6, max_it=0)
 
 
+@slow
 def test_an_error_that_is_all_on_the_boundary():
     """The values vanish at every node, so the finite element solution is zero."""
     V, _, a = laplace(meshes.box((1, 1), (4, 4)))
@@ -89,6 +90,7 @@ def test_an_error_that_is_all_on_the_boundary():
     )
 
 
+@slow
 def test_a_formula_that_is_only_meant_for_the_boundary():
     V, _, a = laplace(meshes.box((1, 1), (8, 8)))
     x = ufl.SpatialCoordinate(V.mesh)
@@ -98,6 +100,31 @@ def test_a_formula_that_is_only_meant_for_the_boundary():
     problem = problems.Problem(a, 0, bcs, exact)
     assert solved(problem).estimate.guaranteed  # the two conditions agree where they meet
     check_bounds(problem, lambda v, dx: v * dx, 1.2, boundary_values=on_top)
+
+
+@slow
+def test_the_singular_solution_of_the_l_shape():
+    """Its formula has a branch cut that crosses the boundary, and no gradient at the corner."""
+    square = meshes.box((2, 2), (8, 8))
+    square.geometry.x[:, :2] -= 1
+    kept = problems.cell_tags(square, lambda x: (x[0] < 0) | (x[1] > 0)).find(1)
+    V, _, a = laplace(mesh.create_submesh(square, 2, kept)[0])
+    x, y = ufl.SpatialCoordinate(V.mesh)
+    angle = ufl.atan2(y, x) + ufl.conditional(y < 0, 2 * np.pi, 0)
+    exact = (x**2 + y**2) ** (1 / 3) * ufl.sin(2 * angle / 3)
+    check_bounds(problems.Problem(a, 0, [interpolated(V, exact)], exact), lambda v, dx: v * dx, 1.1)
+
+
+@slow
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_support_inside_the_body(degree):
+    V, _, a = laplace(meshes.box((1, 1), (8, 8)), degree)
+    x, y = ufl.SpatialCoordinate(V.mesh)
+    exact = ufl.cos(np.pi * y) * ufl.cosh(np.pi * (0.5 - abs(x - 0.5)))
+    V.mesh.topology.create_connectivity(1, 2)
+    line = mesh.locate_entities(V.mesh, 1, problems.plane(0, 0.5))
+    problem = problems.Problem(a, 0, [interpolated(V, exact, line)], exact)
+    check_bounds(problem, lambda v, dx: v * y * dx, 1.15)
 
 
 def bent(domain):
@@ -186,7 +213,7 @@ def test_exact_values_with_a_feature_between_the_nodes(poisson, is_smooth, width
     assert not estimate.guaranteed and "varies too sharply" in estimate.caveats[0]
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=slow)])
 def test_conditions_that_disagree_where_they_meet(degree):
     V, v, a = laplace(meshes.box((1, 1), (8, 8)), degree)
 

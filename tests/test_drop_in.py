@@ -44,7 +44,7 @@ def test_every_keyword_and_member_of_dolfinx_is_there(beam):
         assert type(getattr(ours, name)) is type(getattr(theirs, name)), name
 
 
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
 def test_the_assembled_system_is_that_of_dolfinx(beam, sign):
     moved = fem.Constant(beam.mesh, (0.1, 0.2))
     dofs = fem.locate_dofs_geometrical(beam.V, problems.plane(0, 4))

@@ -10,13 +10,16 @@ import dolfinx_ddmerr as ddmerr
 from benchmarks import meshes, problems
 
 pytestmark = pytest.mark.any_ranks
+slow = pytest.mark.slow
 
 
 def deflection(problem):
     return -problem.a.arguments()[0][1] * problems.boundary(problem.mesh, problems.plane(0, 8))(1)
 
 
-@pytest.mark.parametrize("build", [problems.cantilever, problems.under_gravity])
+@pytest.mark.parametrize(
+    "build", [problems.cantilever, pytest.param(problems.under_gravity, marks=slow)]
+)
 def test_the_end_deflection_of_a_cantilever(build):
     problem = build(meshes.cantilever(1 / 6))
     finer = build(problems.refined(problem.mesh, 2), 3)
@@ -35,7 +38,7 @@ def test_the_end_deflection_of_a_cantilever(build):
 
 @pytest.mark.filterwarnings("ignore:The solver reached max_it")
 @pytest.mark.parametrize("max_it", [0, 2, 100])
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=slow)])
 def test_a_mean_stress_over_a_region(degree, max_it):
     problem = problems.paper_rectangle(32, 4, degree)
     tags = problems.cell_tags(problem.mesh, lambda x: (np.abs(x[0] - 3) < 1) & (x[1] > 0.5))
@@ -84,12 +87,12 @@ def waved(cell, degree, is_curved=False):
     "cell, degree, is_curved, weight",
     [
         ("triangle", 1, False, "tagged"),
-        pytest.param("triangle", 1, False, "smooth", marks=pytest.mark.slow),
-        pytest.param("triangle", 2, False, "linear", marks=pytest.mark.slow),
-        pytest.param("triangle", 1, False, "conditional", marks=pytest.mark.slow),
-        pytest.param("triangle", 2, True, "tagged", marks=pytest.mark.slow),
-        pytest.param("quadrilateral", 1, False, "tagged", marks=pytest.mark.slow),
-        pytest.param("tetrahedron", 1, False, "tagged", marks=pytest.mark.slow),
+        pytest.param("triangle", 1, False, "smooth", marks=slow),
+        pytest.param("triangle", 2, False, "linear", marks=slow),
+        pytest.param("triangle", 1, False, "conditional", marks=slow),
+        pytest.param("triangle", 2, True, "tagged", marks=slow),
+        pytest.param("quadrilateral", 1, False, "tagged", marks=slow),
+        pytest.param("tetrahedron", 1, False, "tagged", marks=slow),
     ],
 )
 def test_a_mean_rotation_and_a_mean_slope(cell, degree, is_curved, weight):
@@ -123,7 +126,9 @@ def test_rotations_without_a_bound_are_refused():
     assert bend.guaranteed and -1e-9 < bend.lower <= 0 <= bend.upper < 1e-9
 
 
-@pytest.mark.parametrize("length, counts", [(1000, (1000, 2)), (3000, (1000, 1))])
+@pytest.mark.parametrize(
+    "length, counts", [(1000, (1000, 2)), pytest.param(3000, (1000, 1), marks=slow)]
+)
 def test_rounding_on_a_slender_beam_is_algebraic_and_inside_the_interval(length, counts):
     """Pure bending lies in the space of degree 2, so all of the error is the solver's."""
     domain = meshes.box((length, 1), counts)

@@ -96,6 +96,13 @@ def test_a_flux_for_exact_boundary_values():
     assert_holds(solved(problem, boundary_values=values).bound_reaction(left), 1, 1e-9)
 
 
+@slow
+def test_one_cell_and_ranks_without_any():
+    problem = problems.under_gravity(meshes.box((1, 1), (1, 1), "quadrilateral"), 2)
+    solver = solved(problem, boundary_values=(0, 0))
+    assert_holds(solver.bound_reaction(problem.bcs[0], rotation(problem)), 0.5, 1e-10)
+
+
 def test_supports_that_touch():
     problem = problems.under_gravity(meshes.box((4, 1), (16, 4)))
     wall, floor = problem.bcs[0], problems.clamp(problem.V, problems.plane(1, 0), 1)

@@ -149,6 +149,7 @@ def test_second_solves_see_changes_and_reuse_the_factors(method):
     )
 
 
+@pytest.mark.slow
 def test_the_solution_may_be_a_datum_of_the_load():
     """As in a time step. The bound is for the data that the solve saw."""
     domain = meshes.box((1, 1), (8, 8))
