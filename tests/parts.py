@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import gmsh
 import numpy as np
+from dolfinx import mesh
 from dolfinx.io.gmsh import model_to_mesh
 
 COMM = MPI.COMM_WORLD
@@ -13,7 +14,7 @@ INNER, OUTER = 4, 5  # facet tags; 1, 2 and 3 are the planes x, y and z = 0
 
 
 @contextmanager
-def meshed(draw, size, order=1, everywhere=False, **options):
+def meshed(draw, size, order=1, everywhere=False, ghosts=False, **options):
     """The mesh, cell tags and facet tags of a part. Its model is live on rank 0, or everywhere."""
     is_live = everywhere or COMM.rank == 0
     if is_live:
@@ -30,7 +31,8 @@ def meshed(draw, size, order=1, everywhere=False, **options):
             for name, value in {"MeshSizeMax": size, "ElementOrder": order, **options}.items():
                 gmsh.option.setNumber(f"Mesh.{name}", value)
             gmsh.model.mesh.generate(dim)
-        data = model_to_mesh(gmsh.model, COMM, 0, gdim=COMM.bcast(dim))
+        spread = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2) if ghosts else None
+        data = model_to_mesh(gmsh.model, COMM, 0, gdim=COMM.bcast(dim), partitioner=spread)
         yield data.mesh, data.cell_tags, data.facet_tags
     finally:
         if is_live:

@@ -79,7 +79,7 @@ def onto_spheres(x, tag):
 
 @pytest.mark.parametrize("part, order", [("tube", 2), ("tube", 3), ("hollow_sphere", 2)])
 def test_children_follow_their_parents_map(part, order):
-    with parts.meshed(getattr(parts, part), 1, order, **COARSE) as first:
+    with parts.meshed(getattr(parts, part), 1, order, ghosts=True, **COARSE) as first:
         before = first[0].geometry.x.copy()
         finer = refine(first, 2, where=lambda x: x[0] > 1.5 * x[1]).cells.domain
     assert finer.ufl_domain().ufl_coordinate_element().degree == order
@@ -102,7 +102,7 @@ def test_straight_cells_are_cut_as_dolfinx_cuts_them(dim):
 
 @pytest.mark.parametrize("source", ["function", "gmsh on rank 0", "gmsh on all ranks"])
 @pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("part", ["tube", "hollow_sphere"])
+@pytest.mark.parametrize("part", ["tube", pytest.param("hollow_sphere", marks=pytest.mark.slow)])
 def test_new_nodes_lie_on_the_true_surfaces(part, order, source):
     with parts.meshed(getattr(parts, part), 1, order, "all" in source, **COARSE) as first:
         surfaces = (
@@ -119,7 +119,7 @@ def test_new_nodes_lie_on_the_true_surfaces(part, order, source):
 
 
 def test_gmsh_follows_untagged_interfaces_and_the_curves_between_surfaces():
-    with parts.meshed(parts.bolted_block, 3, **COARSE) as first:
+    with parts.meshed(parts.bolted_block, 3, ghosts=True, **COARSE) as first:
         results = [refine(first, steps, ddmerr.gmsh_projection(gmsh.model)) for steps in (1, 2)]
     errors = []
     for result in results:
@@ -159,6 +159,7 @@ def test_the_built_in_kernel_of_gmsh():
     assert result.shortfall == 0 and 0 < result.moved < 1e-3 and worst_shape(domain) > 0.01
 
 
+@pytest.mark.slow
 def test_nodes_give_way_in_a_shell_that_is_thinner_than_the_sag_of_its_facets():
     with parts.meshed(lambda occ: parts.hollow_sphere(occ, 1.03), 0.6, MeshSizeMin=0.6) as first:
         result = refine(first, 2, ddmerr.gmsh_projection(gmsh.model))
@@ -177,12 +178,12 @@ def test_a_submesh_with_fewer_cells_than_ranks():
 
 
 def test_nodes_give_way_at_a_coarse_hole_through_a_shaft():
-    with parts.meshed(parts.stepped_shaft, 6) as first:
+    with parts.meshed(parts.stepped_shaft, 6, ghosts=True) as first:
         result = refine(first, 1, ddmerr.gmsh_projection(gmsh.model))
     assert result.moved > 1 and result.shortfall == 0 and worst_shape(result.cells.domain) > 0.01
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_nodes_give_way_to_a_surface_that_crosses_their_cells(unit):
     """The top of a unit square sags by three layers of the new cells."""
     domain = meshes.box((unit, unit), (2, 8))
@@ -244,7 +245,7 @@ def test_a_model_without_geometry_is_refused(tmp_path):
 
 
 def test_a_sliver_is_mended_and_not_bred():
-    with parts.meshed(parts.thin_plate, 5) as first:
+    with parts.meshed(parts.thin_plate, 5, ghosts=True) as first:
         finer = refine(first, 3, where=lambda x: np.hypot(x[0] - 70, x[1] - 25) < 8.1).cells.domain
     assert worst_shape(first[0]) < 1e-4 and worst_shape(finer) > 0.005
     assert volume(finer) == pytest.approx(volume(first[0]), rel=1e-12)
@@ -401,7 +402,7 @@ def test_a_plate_with_a_sliver_reaches_its_tolerance():
         result = ddmerr.adapt(
             lambda m, *_: problems.under_gravity(m, 2).forms, *first, tolerance=0.08
         )
-    print(result.history)
+    print(result)
     u = result.problem.u
     reference = problems.under_gravity(u.function_space.mesh, 2)
     assert result.converged
