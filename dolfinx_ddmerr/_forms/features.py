@@ -159,7 +159,8 @@ def missed_at_peaks(enclosure: Enclosure, sample: Sampler, mean_size: float) -> 
         excess = np.maximum(floor[:, parts.items] - lower, upper - ceiling[:, parts.items])
         return np.maximum(excess, 0).sum(axis=0) * parts.shares * sizes[parts.items]
 
-    parts, found = Parts.whole(element, region.indices), 0.0
+    # Keep clear of a jump along the edges of the items, such as the cut of atan2.
+    parts, found = Parts.shrunk(element, region.indices, SWITCH_ROUNDING), 0.0
     for halvings in range(_PEAK_HALVINGS + 1):
         possible = mass_outside(parts, *enclosure.bounds(parts)[:2])
         worst = np.argsort(-possible)[: min(np.count_nonzero(possible), _MOST_PEAKS)]
