@@ -119,6 +119,8 @@ def test_rotations_without_a_bound_are_refused():
     dx = ufl.Measure("dx", subdomain_data=problems.cell_tags(problem.mesh, lambda x: x[0] > 0.5))
     with pytest.raises(ddmerr.UnsupportedProblemError, match="constant on tagged cells"):
         solved(problem).bound_quantity(x[1] ** 2 * v[1].dx(0) * dx(1))
+    with pytest.raises(ddmerr.UnsupportedProblemError, match="continuous one"):
+        solved(problem).bound_quantity(abs(x[0] - 0.5) / (x[0] - 0.5) * v[1].dx(0) * ufl.dx)
     free = solved(problems.Problem(problem.a, ufl.div(v) * ufl.dx, []))
     with pytest.raises(ddmerr.UnsupportedProblemError, match="rigid motion"):
         free.bound_quantity(v[1].dx(0) * dx(1))

@@ -158,3 +158,16 @@ def test_a_beam_on_a_foundation_in_three_dimensions():
     exact = by_virtual_work(finer, finer.direct(), finer.bcs[0], up)
     interval = solved(problem, subdomains=4).bound_reaction(problem.bcs[0], (0, 0, 1))
     assert_holds(interval, exact, 0.03 * exact)
+
+
+@pytest.mark.parametrize("is_foundation", [False, pytest.param(True, marks=slow)])
+def test_stiff_springs_that_act_along_a_slanted_axis(is_foundation):
+    """Their force is a small difference of large terms. It has no part across that axis."""
+    problem = problems.under_gravity(meshes.box((4, 1), (16, 4)))
+    v, u = problem.a.arguments()
+    axis = fem.Constant(problem.mesh, (0.6, 0.8))
+    measure = ufl.dx if is_foundation else problems.boundary(problem.mesh, problems.plane(1, 0))(1)
+    problem.a += 1e7 * ufl.dot(u, axis) * ufl.dot(v, axis) * measure
+    solver = solved(problem, subdomains=4)
+    assert solver.estimate.guaranteed
+    assert_holds(solver.bound_reaction(problem.bcs[0], (0.8, -0.6)), -2.4, 1e-4)

@@ -81,6 +81,7 @@ def bound_quantity(primal: Certificate, adjoint: Certificate, is_reaction: bool)
 
     slack = primal.allowance * (size_z + error_z + adjoint.allowance)
     slack += adjoint.allowance * (size_u + error_u)
+    slack += tolerances.SUM_ROUNDING * _size_of_spring_terms(model, u, z)
     visible = tolerances.VISIBLE_IN_WIDTH * total(comm, above + below) + slack
     product, change = _settled_product(model, u, z, _SETTLED * visible)
     terms = Q.work(u), L.work(z), -product
@@ -122,6 +123,15 @@ def bound_quantity(primal: Certificate, adjoint: Certificate, is_reaction: bool)
         assumptions=distinct(primal.statement.assumptions, adjoint.statement.assumptions),
         indicators=cell_map(model.cells, np.sqrt(above + below), "quantity"),
     )
+
+
+def _size_of_spring_terms(model: StiffnessModel, u: np.ndarray, z: np.ndarray) -> float:
+    """The springs' part of a(u, z), if nothing cancelled between the components. Collective."""
+    if not model.has_springs:
+        return 0.0
+    one_at_a_time = np.eye(len(u))[:, :, None, None]
+    forces = sum(np.abs(model.spring_forces(np.abs(u) * unit)) for unit in one_at_a_time)
+    return total(model.cells.comm, forces * np.abs(z))
 
 
 def _settled_product(

@@ -88,7 +88,8 @@ def separate_couples(load_case: LoadCase) -> tuple[LoadCase, Couples | None]:
         form = forms.checked(form, model.cells.V, 1, "Q")
         return LoadCase(model, form, load_case.values, "Q", couples=True)
 
-    load_case = read(equal)
+    original, load_case = load_case, read(equal)
+    refuse_if(mesh.comm, not _do_the_same_work(original, load_case), _NOT_POLYNOMIAL)
     if equal.equals(symmetric):
         return load_case, None
     return load_case, Couples(read(symmetric), *_side_loads(load_case))
@@ -102,6 +103,20 @@ def _has_couples(load_case: LoadCase) -> bool:
         and bool(s0)
         and not s0.scan(s0.probes, lambda x: is_symmetric(x.reshape(dim, dim, *x.shape[1:])))
     )
+
+
+def _do_the_same_work(first: LoadCase, second: LoadCase) -> bool:
+    """Whether two load cases agree on an erratic field. Collective.
+
+    They do not if a weight that looks continuous has a jump, as abs(x) / x has.
+    """
+    cells = first.model.cells
+    random = np.random.default_rng(cells.comm.rank).normal(size=(cells.dim, cells.node_count))
+    field = cells.restrict(cells.node_sharing.sum(random))
+    one, other = first.work(field), second.work(field)
+    data = (datum for case in (first, second) for datum in (case.f, case.s0, case.g))
+    share = tolerances.RULES_AGREE + sum(datum.uncertainty for datum in data)
+    return abs(total(cells.comm, one - other)) <= 10 * share * total(cells.comm, np.abs(one))
 
 
 def _skew_part(integral: ufl.Integral) -> ufl.core.expr.Expr | None:

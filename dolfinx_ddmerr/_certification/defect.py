@@ -139,9 +139,23 @@ class DefectCorrection:
             nodal -= self._at_rest.nodal + self._at_rest.loads.body
             flux -= self._at_rest.flux
         if self._model.has_springs:
-            loads = integrate_loads(self._load_case, u)
-            nodal += forces.loads.body - loads.body
+            # Stiff springs would magnify the rounding of u too, so their forces are also added.
+            in_cells, on_sides = self._spring_loads(change)
+            loads = replace(
+                integrate_loads(self._load_case, u),
+                body=loads.body + in_cells,
+                surface=loads.surface + on_sides,
+            )
+            nodal -= in_cells
         return replace(forces, u=u, loads=loads, nodal=nodal, flux=flux)
+
+    def _spring_loads(self, change: np.ndarray) -> list[np.ndarray | float]:
+        """What a displacement adds to the nodal loads in the cells, and on the exterior sides."""
+        rest = np.zeros(change.shape)
+        return [
+            load.forces(change) - load.forces(rest) if load.spring else 0.0
+            for load in (self._load_case.body, self._load_case.surface)
+        ]
 
     def _forces_at_rest(self, forces: NodalForces) -> NodalForces:
         """The forces without any displacement: those of the loads and the prestress alone."""
