@@ -67,6 +67,7 @@ def share():
     parallel.Route._exchange = counted
     tracemalloc.start()
     solver = solved(problem, subdomains=32 * COMM.size)
+    sent.pop(COMM.rank, None)
     # The Krylov basis is reserved whole, and only the rows in use are ever touched.
     own = tracemalloc.get_traced_memory()[1] / 1e6, sum(sent.values()) / 1e6, len(sent)
     memory, traffic, neighbours = parallel.maximum(COMM, own)

@@ -5,6 +5,8 @@ block diagonal, and a few submeshes serve any number of subdomains. A form is co
 Functions stay on the parent mesh, and the submesh's entity map leads to them.
 """
 
+import math
+
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
@@ -49,11 +51,13 @@ def assemble_load(tearing: Tearing, L: ufl.Form) -> np.ndarray:
     if not L.empty():
         form, node_colours = _RestrictableForm(tearing.discretization, L), tearing.node_colours()
         for colour in range(tearing.colour_count):
-            numbers = np.where(tearing.cell_colours == colour, np.arange(cells.count), -1)
+            numbers = np.where(
+                tearing.cell_colours == colour, tearing.discretization.interior.cell_of, -1
+            )
             forces = np.zeros((cells.node_count, cells.components))
             fem.assemble_vector(forces.reshape(-1), form.restricted(cells.V, numbers))
             nodes = np.flatnonzero(node_colours == colour)
-            load[nodes] = forces.take(tearing.parent[nodes], axis=0)
+            _as_records(load)[nodes] = _as_records(forces).take(tearing.parent[nodes])
     return load.ravel()
 
 
@@ -74,9 +78,8 @@ class _RestrictableForm:
         """The form on V's mesh, where the parent's owned cells have these numbers, or -1."""
         domains: dict[fem.IntegralType, list] = {}
         for (kind, tag), entities in self._domains.items():
-            renumbered = numbers[entities[:, 0]]
-            inside = np.flatnonzero(renumbered >= 0)
-            own = np.column_stack([renumbered[inside], entities[inside, 1:]]).astype(np.int32)
+            own = entities.compress(numbers.take(entities[:, 0]) >= 0, axis=0).astype(np.int32)
+            own[:, 0] = numbers.take(own[:, 0])
             domains.setdefault(getattr(fem.IntegralType, kind), []).append((tag, own.ravel()))
         return fem.create_form(
             self._compiled,
@@ -125,8 +128,6 @@ def _torn_rows(
         kept = (columns >= 0) & (subdomain[columns] == subdomain[nodes].repeat(np.diff(indptr)))
         indptr = np.r_[0, kept.cumsum()][indptr[np.append(nodes >= 0, True)]]
         nodes, columns, blocks = nodes[nodes >= 0], columns[kept], blocks.compress(kept, axis=0)
-    else:
-        blocks = blocks.copy()  # a view would keep the submesh's communicators alive
     shape = len(nodes) * m, tearing.size
     return nodes, sparse.bsr_array(
         (blocks, columns, indptr.astype(np.int32)), shape, blocksize=(m, m)
@@ -134,8 +135,8 @@ def _torn_rows(
 
 
 def _as_records(blocks: np.ndarray) -> np.ndarray:
-    """A view with one item for each block, which NumPy moves several times faster."""
-    size = blocks.shape[1] * blocks.shape[2]
+    """A view with one item for each block or node, which NumPy moves several times faster."""
+    size = math.prod(blocks.shape[1:])
     return blocks.reshape(-1, size).view(f"V{size * blocks.itemsize}")[:, 0]
 
 

@@ -17,6 +17,9 @@ from .cost import Costs, expected_costs
 type Request = int | mesh.MeshTags | None
 
 _DOFS_PER_SUBDOMAIN = {2: 1300, 3: 400}  # where the total time is least
+# In 3D the coarse factorisation grows with the square of the number of subdomains. So that a rank's
+# share of it does not, P ranks together have at most this many, times the root of P.
+_MOST_SUBDOMAINS = 4000
 _SIZEABLE = 0.25  # a stray piece with this share of its part's largest is a subdomain too
 
 
@@ -75,9 +78,12 @@ def _from_tags(cells: Cells, tags: mesh.MeshTags) -> np.ndarray:
 def _share(cells: Cells, request: int | None) -> int:
     """This rank's number of subdomains: at least one, if it has cells. Collective."""
     if request is None:
-        # A power of two: equal halves make cuts that line up, and that halves the iterations.
         dofs = cells.V.dofmap.index_map.size_local * cells.components
-        return min(2 ** round(np.log2(max(dofs / _DOFS_PER_SUBDOMAIN[cells.dim], 1))), cells.count)
+        wanted = dofs / _DOFS_PER_SUBDOMAIN[cells.dim]
+        if cells.dim == 3:
+            wanted = min(wanted, _MOST_SUBDOMAINS / cells.comm.size**0.5)
+        # A power of two: equal halves make cuts that line up, and that halves the iterations.
+        return min(2 ** round(np.log2(max(wanted, 1))), cells.count)
     if not isinstance(request, Integral) or isinstance(request, bool):
         raise TypeError(f"`subdomains` must be a count or cell MeshTags, not {request!r}.")
     comm = cells.comm

@@ -76,7 +76,7 @@ def _tear(cells: Cells, partition: Partition) -> tuple[np.ndarray, np.ndarray, n
         members = order[first:end]
         nodes = cells.nodes.take(members, axis=1)
         ordered = np.sort(nodes, axis=None)
-        parents.append(ordered[np.r_[True, ordered[1:] != ordered[:-1]]])
+        parents.append(ordered.compress(np.append(True, ordered[1:] != ordered[:-1])))
         starts.append(starts[-1] + len(parents[-1]))
         latest_copy[parents[-1]] = np.arange(starts[-2], starts[-1])
         torn[:, members] = latest_copy.take(nodes)
