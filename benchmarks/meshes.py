@@ -64,7 +64,7 @@ def from_gmsh(draw, size, order=1, comm=MPI.COMM_WORLD, **options):
 
 
 def mapped(shape, counts, cell, degree=1, serendipity=False, **options):
-    """The image of a structured mesh of the unit box under `shape`, a function of points (dim, n)."""
+    """A structured mesh of the unit box, moved by `shape`, a function of points (dim, n)."""
     dim = len(counts)
     unit = box([1] * dim, counts, cell, MPI.COMM_SELF)
     variants = {"lagrange_variant": basix.LagrangeVariant.equispaced}

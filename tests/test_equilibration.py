@@ -21,7 +21,7 @@ PROBES = 1000  # stands for the degree of a rule whose points are our probes
 
 
 def probes(dim):
-    """On the reference simplex: a point inside, its neighbours for differences, and face centres."""
+    """On the reference simplex: a point inside, its neighbours, and the centres of the faces."""
     inside, steps = np.array([0.21, 0.33, 0.17])[:dim], STEP * np.eye(dim)
     corners = np.vstack([np.zeros(dim), np.eye(dim)])
     faces = [np.delete(corners, k, axis=0).mean(axis=0) for k in range(dim + 1)]

@@ -50,7 +50,7 @@ def test_the_bound_is_guaranteed_and_sharp(name):
 
 
 def with_a_sliver(thickness, comm=COMM):
-    """A cube of tetrahedra in which an inner node is moved almost into the plane of three others."""
+    """A cube of tetrahedra, with an inner node moved almost into the plane of three others."""
     unit = meshes.box((1, 1, 1), (3, 3, 3), comm=MPI.COMM_SELF).geometry
     x, cells = unit.x.copy(), unit.dofmaps[0]
     node = np.flatnonzero(np.isclose(x, 1 / 3).all(axis=1))[0]

@@ -44,6 +44,7 @@ class AffineCells:
         return result
 
     def _arguments(self, cells: Selection) -> tuple:
+        """The first arguments of both kernels."""
         frame, H = self._cells.frame(cells), self._law.centre_values(cells)
         return (
             frame.determinant.size,

@@ -143,7 +143,7 @@ class DistributedLoad:
         return element.rule(spring_degree(self.spring) + 2 * max(degree - element.degree, 0))
 
     def spring_floor(self, components: int) -> np.ndarray:
-        """(components, components, items): a stiffness that the springs have everywhere. Collective."""
+        """(components, components, items): the springs are nowhere softer. Collective."""
         region = self.force.region
         centre = self.spring.at(region.element.vertices.mean(axis=0, keepdims=True))
         share = law_floor(self.spring, Kinematics(1, components, elastic=False))

@@ -137,6 +137,7 @@ def _material(
     gradients: np.ndarray,
     cells: Selection,
 ) -> Material:
+    """Sample the law and the metric on some cells."""
     return Material(H(cells), kinematics, metric(cells), gradients)
 
 

@@ -130,7 +130,7 @@ class StiffnessModel:
         return self._product(u, v, 0 if H.is_polynomial else 2 * H.degree, extra)
 
     def pull(self, forces: np.ndarray, cells: Selection) -> np.ndarray:
-        """Forces (components, j, cells) in the axes of the reference cell. Fluxes stay as they are."""
+        """Forces (components, j, cells) in the reference cell's axes. Heat fluxes have no axes."""
         if not self.kinematics.elastic:
             return forces
         return product(self.cells.frame(cells).inverse[:, :, 0], forces)
@@ -201,7 +201,7 @@ class StiffnessModel:
         return self.cells.assemble(np.broadcast_to(self.cell_stiffness, self.cells.nodes.shape))
 
     def _check_geometry(self) -> tuple[str, ...]:
-        """Refuse cells that the space cannot turn, and give a caveat for singular ones. Collective."""
+        """Refuse cells that cannot rotate, and give a caveat for singular ones. Collective."""
         cells = self.cells
         refuse_if(
             cells.comm,

@@ -103,7 +103,7 @@ class Cells:
 
     @cached_property
     def aspect(self) -> np.ndarray:
-        """(cells,): 1 on a regular cell, and about half its length over its thickness on a thin one."""
+        """(cells,): 1 on a regular cell, and about half the length over the width if thin."""
         norms = (
             np.einsum("ijqc,ijqc->c", x, x) for x in (self._frames.jacobian, self._frames.inverse)
         )
@@ -247,7 +247,7 @@ class Cells:
     def _check(self) -> tuple[np.ndarray, np.ndarray]:
         """Refuse flat and folded cells, and return the bounds on det J. Collective.
 
-        The lower one is 0 where det J comes so close to zero that it cannot be shown to be positive.
+        The lower one is 0 where det J is so close to zero that it cannot be shown to be positive.
         """
         size = np.abs(self._frames.jacobian).max(axis=(0, 1, 2), initial=0) ** self.dim
         is_flat = ~(self._frames.volume[0] > tolerances.FLAT_CELL * size)

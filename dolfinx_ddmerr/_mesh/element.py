@@ -27,6 +27,7 @@ class ReferenceElement:
 
     @cached_property
     def basix_element(self) -> basix.finite_element.FiniteElement:
+        """Basix's own object."""
         return basix.create_element(basix.ElementFamily.P, self.cell, self.degree, self.variant)
 
     @cached_property
@@ -36,6 +37,7 @@ class ReferenceElement:
 
     @property
     def dim(self) -> int:
+        """The dimension of the cell."""
         return self.vertices.shape[1]
 
     @property
@@ -45,6 +47,7 @@ class ReferenceElement:
 
     @property
     def is_simplex(self) -> bool:
+        """Whether it is an interval, a triangle or a tetrahedron. The others are *boxes*."""
         return len(self.vertices) == self.dim + 1
 
     @property
@@ -111,7 +114,7 @@ class ReferenceElement:
         return basix.make_quadrature(self.cell, max(degree, 1), self.scheme(degree))
 
     def scheme(self, degree: int) -> basix.QuadratureType:
-        """The family of `rule`: Xiao and Gimbutas's has the fewest points, where it is tabulated."""
+        """The family of `rule`: Xiao and Gimbutas's, with the fewest points, if it exists."""
         tabulated = self.is_simplex and degree <= {2: 30, 3: 15}.get(self.dim, -1)
         return basix.QuadratureType["xiao_gimbutas" if tabulated else "gauss_jacobi"]
 
@@ -133,7 +136,7 @@ class ReferenceElement:
         return np.einsum("ai,bj,abqn->ijqn", inverse, inverse, in_X)
 
     def polynomial_degrees(self, degree: int) -> np.ndarray:
-        """The total degree of each of the `polynomials`. Those of a lower degree keep their order."""
+        """The total degree of each of the `polynomials`. A lower degree's keep their order."""
         degrees = np.indices((degree + 1,) * self.dim).sum(axis=0).ravel()
         degrees = degrees[degrees <= degree]
         return np.sort(degrees) if self.is_simplex else degrees

@@ -25,6 +25,7 @@ class Split:
 
     @property
     def volumes(self) -> np.ndarray:
+        """(pieces,): the volume of each over that of the reference piece."""
         return np.abs(np.linalg.det(self.edges))
 
     def spread(self, points: np.ndarray) -> np.ndarray:
@@ -44,6 +45,7 @@ class Split:
 
 
 def simplex(dim: int) -> ReferenceElement:
+    """The reference simplex of a dimension, with its linear element."""
     cells = basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron
     return reference_element(cells[dim - 1], 1)
 

@@ -1,4 +1,4 @@
-"""A sparse symmetric system of dense blocks, factorised by PETSc for the length of a `with` block."""
+"""A sparse symmetric system of dense blocks, which PETSc factorises for one `with` block."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,14 +19,14 @@ def block_solver(
     block: int,
     parts: Iterable[tuple[np.ndarray, np.ndarray]],
 ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-    """Gives a function that nearly solves a semi-definite system, for iterative refinement. Collective.
+    """Gives a function that nearly solves a semi-definite system. Collective.
 
     Args:
         comm: The ranks that share it.
         owned: The number of block rows on this rank. Vectors are (owned, block).
         reach: The most blocks that a part couples. No block is in more than two such parts.
         block: The size of a block.
-        parts: The terms of the matrix: global block numbers (n, k) and matrices (n, k * block, k * block).
+        parts: Its terms: global block numbers (n, k) and matrices (n, k * block, k * block).
     """
     with ExitStack() as cleanup:
 

@@ -108,6 +108,7 @@ def _load(path: Path, source: str, macros: list[str]) -> ctypes.CDLL:
 
 
 def _compile(path: Path, macros: list[str], target: Path) -> Path:
+    """Build a C file into the shared library `target`, and return that."""
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     files = ["-include", str(_HEADER), str(path), "-o", str(target), "-lm"]
     for tuning in (_FOR_THIS_PROCESSOR, []):  # some compilers do not know that flag

@@ -47,6 +47,7 @@ class Skeleton:
         return some if self.members is None else self.members[some]
 
     def zeros(self) -> np.ndarray:
+        """A facet field without any traction."""
         return np.zeros((self.model.cells.components, self.size))
 
     def gather(self, field: np.ndarray, cells: Selection) -> np.ndarray:
@@ -75,7 +76,7 @@ class Skeleton:
         return cells.element.facet.values(self.element.facet.basix_element.points) @ x
 
     def restricted(self) -> tuple[np.ndarray, np.ndarray]:
-        """The facets with one side only, and (components, those facets): where the traction may change.
+        """The facets with one side only, and where their traction may change: (components, those).
 
         It may on a support, and not where it is given or where the zone ends. Collective.
         """

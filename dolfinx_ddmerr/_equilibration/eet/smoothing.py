@@ -37,7 +37,10 @@ class Smoothing:
     """The change from the stress of one displacement to its average, as a prestress."""
 
     def __init__(self, equilibrator: Equilibrator, forces: NodalForces):
-        """Collective."""
+        """Average the stress, fade the change where it is a true jump, and find its forces.
+
+        Collective.
+        """
         self._model = model = forces.load_case.model
         cells, basis = model.cells, model.kinematics.strains
         self._at_nodes, projection, work = _tables(cells.element, forces.flux_degree)

@@ -111,7 +111,7 @@ def flux_table(
 def bubble_table(
     cell: basix.CellType, kinematics: Kinematics, degree: int, skew: bool
 ) -> np.ndarray:
-    """The few self-stresses that it takes to reproduce all symmetric polynomials, or all skew ones."""
+    """The few self-stresses that reproduce all symmetric polynomials, or all skew ones."""
     tensors = kinematics.tensors[:, kinematics.size :] if skew else kinematics.strains
     table = flux_table(cell, kinematics, degree, degree)
     stresses = table @ np.kron(tensors, np.eye(table.shape[2] // len(tensors)))

@@ -69,7 +69,7 @@ def mismatch(
 
 
 def spring_mismatch(pairs: Sequence[Pair]) -> np.ndarray:
-    """(pairs, pairs, cells): the products of the differences in the springs' stretch. Collective."""
+    """(pairs, pairs, cells): the products of the differences in the springs. Collective."""
     load_case, model = pairs[0][0].forces.load_case, pairs[0][0].model
     if not model.has_springs:
         return np.zeros((len(pairs), len(pairs), model.cells.count))
@@ -88,6 +88,7 @@ def displacement_stress(load_case: LoadCase, points: np.ndarray) -> StressOf:
 def _displacement_stress(
     prestress: Callable | None, material: Material, u: np.ndarray, cells: Selection
 ) -> np.ndarray:
+    """The same as a function of the module, so that no reference cycle keeps the data alive."""
     stress = material.stress(u[..., cells])
     if prestress is not None:
         stress = stress - prestress(cells)
@@ -95,7 +96,7 @@ def _displacement_stress(
 
 
 def _field_degree(pairs: Sequence[Pair]) -> int:
-    """The degree of the displacements' stresses on an affine cell, without data that are no polynomials."""
+    """The degree of the displacements' stresses on an affine cell, if the data are polynomials."""
     model = pairs[0][0].model
     law, *prestresses = (
         x.degree if x.is_polynomial else 0
@@ -107,7 +108,7 @@ def _field_degree(pairs: Sequence[Pair]) -> int:
 def _integrate_exactly(
     pairs: Sequence[Pair], degrees: np.ndarray, chosen: np.ndarray, products: np.ndarray
 ) -> None:
-    """Fill in affine cells with a constant law, where all is in the orthonormal basis. Collective."""
+    """Fill in affine cells with a constant law, which need no quadrature. Collective."""
     model, field_degree = pairs[0][0].model, _field_degree(pairs)
     size, distinct = model.kinematics.size, {id(stress): stress for stress, _ in pairs}
     fluxes = [
@@ -157,7 +158,7 @@ class _Quadrature:
         )
 
     def integrate(self, chosen: np.ndarray, roughly: bool) -> bool:
-        """Fill in the cells of a mask, and return whether the rules were fine enough. Collective."""
+        """Fill in the cells of a mask, and say whether the rules were fine enough. Collective."""
         cells = self._model.cells
         finer, diagonal = np.array(_FINER[cells.dim]), np.diag_indices(len(self._pairs))
         level = 2 * (cells.least_volume < _STRONGLY_CURVED)

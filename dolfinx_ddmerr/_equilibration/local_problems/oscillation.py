@@ -70,7 +70,7 @@ class RemainderNorms:
         return np.sqrt(weights @ np.einsum("mqc,mqc->qc", pulled, pulled))
 
     def _resisted(self, items: Selection, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least stiffness (axes, items) per unit of reference measure, and the axes (items, m, axes).
+        """The least stiffness (axes, items) for a unit of reference measure, and those axes.
 
         Along an axis that the springs do not resist, the stiffness is given as infinite.
         """
@@ -122,7 +122,7 @@ def _weights(model: StiffnessModel, on_facets: bool, kept: int | None) -> np.nda
 
 
 def _as_nearly_affine(model: StiffnessModel) -> np.ndarray:
-    """The factor on the reference constants of each cell. It is infinite on a strongly curved one."""
+    """Each cell's factor on the reference constants. It is infinite on a strongly curved one."""
     d = model.distortion
     margin = 1 - constants.rigid_constant(model.cells.element, model.kinematics) * d.shrink * d.bend
     with np.errstate(divide="ignore"):
@@ -130,7 +130,7 @@ def _as_nearly_affine(model: StiffnessModel) -> np.ndarray:
 
 
 def _by_korn(model: StiffnessModel) -> np.ndarray:
-    """On any cell, a bound on the reference gradient over the strain, once a rotation is taken out."""
+    """On any cell, a bound on the reference gradient, less a rotation, over the strain."""
     d, element = model.distortion, model.cells.element
     inner, outer, diameter = _radii(element)
     weighted_poincare = ((element.dim + 1) * diameter / pi + 2 * outer) / inner

@@ -1,4 +1,4 @@
-"""The recovered stress: what it is made of, and its coefficients in any cells (theory, section 4)."""
+"""The recovered stress: what it is made of, and its values in any cells (theory, section 4)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -50,7 +50,7 @@ class PiecewiseBasis:
         return (by_piece * self.split.volumes[:, None, None] ** 0.5).reshape(self.size, -1)
 
     def resized(self, coefficients: np.ndarray, degree: int) -> np.ndarray:
-        """Fields (components, basis, ...) in the basis of another degree, cut off if it is lower."""
+        """Fields (components, basis, ...) in another degree's basis, cut off if it is lower."""
         if degree <= self.degree:
             return (
                 coefficients if degree == self.degree else coefficients[:, self.degrees <= degree]
@@ -141,7 +141,7 @@ class StressSpace:
         return stress.reshape(-1, size, right.shape[1])
 
     def self_stresses(self, stresses: np.ndarray) -> np.ndarray:
-        """Smooth stresses (tensors * basis, n), less the lifting of their own tractions and load."""
+        """Smooth stresses (tensors * basis, n), less the lifting of their tractions and load."""
         lifted = self.lift(self._of_any @ stresses, self.degree)
         return stresses.reshape(lifted.shape) - lifted
 

@@ -28,7 +28,7 @@ class SymmetricStress:
     def __init__(
         self, basis: PiecewiseBasis, geometry: ReferenceElement, nodes: np.ndarray, flux: np.ndarray
     ):
-        """`nodes` is (dim, nodes, cells), and `flux` has the coefficients (dim * dim, basis, cells)."""
+        """Find w. `nodes` is (dim, nodes, cells), and `flux` is T: (dim * dim, basis, cells)."""
         self._basis, self._geometry, self._nodes = basis, geometry, nodes
         dim, pieces, count = geometry.dim, len(basis.pieces), nodes.shape[2]
         flux = flux.reshape(dim, dim, pieces, basis.per_piece, count)
@@ -42,7 +42,7 @@ class SymmetricStress:
         self._field = self._inverse(self._skew_part())
 
     def at(self, rule_degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """The stress (strains, q, cells) and |det J| (q, cells), at the points of the split's rule."""
+        """The stress (strains, q, cells) and |det J| (q, cells), at the points of a rule."""
         values, jets, slopes, to_piece = _tables(
             self._basis, self._geometry, self._inverse.piece, rule_degree
         )
@@ -145,7 +145,7 @@ def _least_gradient(corners: np.ndarray, piece: ReferenceElement) -> tuple[np.nd
 
 
 def _inner_nodes(split: Split, piece: ReferenceElement) -> tuple[np.ndarray, int]:
-    """The numbers (nodes, pieces) of the nodes inside a split, and their count, which marks the others."""
+    """Numbers (nodes, pieces) for the nodes inside a split. Their count stands for the others."""
     x = np.round(split.spread(piece.basix_element.points), 8) + 0.0
     numbers = np.unique(x.reshape(-1, piece.dim), axis=0, return_inverse=True)[1].reshape(
         len(x), -1
@@ -173,7 +173,7 @@ def _times(table: np.ndarray, array: np.ndarray) -> np.ndarray:
 def _interpolation_tables(
     basis: PiecewiseBasis, geometry: ReferenceElement, inverse: _DivergenceInverse
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At the inverse's points: a piece's polynomials, and the geometry's gradients (q, dim, pieces, nodes)."""
+    """A piece's polynomials and the geometry's gradients (q, dim, pieces, nodes), where S is."""
     points = basis.split.spread(inverse.points)
     gradients = geometry.gradients(points.reshape(-1, geometry.dim))
     gradients = gradients.reshape(geometry.dim, *points.shape[:2], -1).transpose(2, 0, 1, 3)

@@ -54,6 +54,7 @@ def bubble_blocks(energy: Energy) -> np.ndarray:
 
 
 def _kernels(energy: Energy) -> Any:
+    """Those of blocks.c, for the skeleton's element."""
     skeleton, element = energy.skeleton, energy.skeleton.element
     ridges = len(ridge_topology(element)[0])
     sizes = {"RIDGES": ridges, "SIDES": len(element.facet_nodes), "WIDTH": skeleton.width}

@@ -70,7 +70,7 @@ def rough_errors(
 
 
 def doubt_of_bending(stress: RecoveredStress, is_thin: np.ndarray) -> np.ndarray:
-    """What thin cells may owe to loads of a higher degree than their tractions carry. Collective."""
+    """What thin cells may owe to loads of a higher degree than their tractions. Collective."""
     model, loads = stress.model, stress.forces.loads
     if not on_any(model.cells.comm, is_thin.any()):
         return np.zeros(len(is_thin))

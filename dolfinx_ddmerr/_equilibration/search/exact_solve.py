@@ -30,7 +30,7 @@ def solve_exactly(
     """The stress with the best one in a zone, or `None` if rounding keeps that from balancing.
 
     `members` lists this rank's cells of the zone in ascending order, and `degree` is at least that
-    of the tractions there. `is_shaped` is the mask of the curved cells whose true geometry the solve
+    of the tractions there. `is_shaped` marks the curved cells whose true geometry the solve
     is to see. Collective.
     """
     problems = CellProblems(stress, members, degree, is_shaped[members])
@@ -131,7 +131,7 @@ class _Sides:
         return self._facets.sum(by_side.T).T[self._facets.of_cell.T[self._is_first]]
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """The side vector that has the values of the owned facets on both their sides. Collective."""
+        """The side vector with the values of the owned facets on both their sides. Collective."""
         field = np.zeros((self.block, self._facets.count))
         field[:, self._facets.of_cell.T[self._is_first]] = values.T
         return (
@@ -140,7 +140,7 @@ class _Sides:
         )
 
     def norm(self, forces: np.ndarray) -> float:
-        """That of a side vector, with each force over the root of its cell's stiffness. Collective."""
+        """That of a side vector: each force over the root of its cell's stiffness. Collective."""
         return total(self.comm, self.softness @ forces**2) ** 0.5
 
 

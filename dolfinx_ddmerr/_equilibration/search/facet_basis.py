@@ -104,7 +104,7 @@ class FacetBasis:
         self._determinant[facets] = np.where(determinant, determinant, 1)
 
     def _special(self, border: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The special facets, their functions in the plain ones, and their slack motions as columns.
+        """The special facets, their functions in the plain ones, and their slack motions.
 
         `free` says in which components the traction may change on the facets of the `border`.
         """
@@ -114,7 +114,7 @@ class FacetBasis:
         is_special = ~may_change.all(axis=0) | self._is_warped
         special = np.flatnonzero(is_special & may_change.any(axis=0) & self.axes.any(axis=(0, 1)))
 
-        # Scale the moments and the modes by the size of each facet, so that all entries are about 1.
+        # Scale the moments and the modes by the facet's size, so that all entries are about 1.
         x = skeleton.points(special) - self.centres[:, None, special]
         sizes = np.abs(x).max(axis=(0, 1))
         scale = np.ones((len(special), 1, self.size))

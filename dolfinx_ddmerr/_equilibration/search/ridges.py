@@ -75,6 +75,7 @@ class Ridges(Entities):
 
     @property
     def _geometry(self) -> tuple:
+        """The first arguments of both kernels."""
         return (
             self._ridges.shape[1],
             self.count,

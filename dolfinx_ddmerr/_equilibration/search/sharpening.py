@@ -81,7 +81,7 @@ def _enrich(stress: RecoveredStress, chosen: np.ndarray) -> RecoveredStress:
 def _minimise(
     energy: Energy, field: np.ndarray, bubbles: np.ndarray, patience: float, most_steps: int
 ) -> tuple[float, bool]:
-    """Add the best move to a facet field and to bubbles. Returns what `descend` does. Collective."""
+    """Add the best move to a facet field and to bubbles, as `descend` does. Collective."""
     comm = energy.skeleton.model.cells.comm
     operators, start = (energy.hessian, Moves(energy)), total(comm, energy.squares)
     result = descend(

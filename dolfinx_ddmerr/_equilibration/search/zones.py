@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._mesh.cells import Cells
 from ..._tools.batched import sum_by
-from ..._tools.parallel import maximum, on_any, total
+from ..._tools.parallel import maximum, total
 from ..local_problems.lifting import traction_degree
 from ..local_problems.stress import RecoveredStress
 from .doubt import Troubles, doubt_of_bending, rough_errors
@@ -182,7 +182,7 @@ class _Rounds:
 def _is_affordable(
     stress: RecoveredStress, degree: int, count: float, shaped: float, severity: float
 ) -> bool:
-    """Whether a zone of `count` cells, `shaped` of them with their true geometry, is worth its cost.
+    """Whether a zone of `count` cells, `shaped` with their true geometry, is worth its cost.
 
     `severity` is the share of the squared error that is in doubt.
     """
