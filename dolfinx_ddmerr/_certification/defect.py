@@ -189,7 +189,11 @@ class DefectCorrection:
         return total(self._model.cells.comm, in_cells.sum() + on_sides.sum()) ** 0.5
 
     def _is_rounding(self, size: float) -> bool:
-        """Whether rounding in the solver explains a defect of this size."""
+        """Whether a defect of this size comes from the solver, and not from the rule for `a`."""
+        model = self._model
+        is_exact = model.is_polynomial and model.c.is_polynomial and model.k.is_polynomial
+        if is_exact and not model.discretization.may_underintegrate(model.form):
+            return True
         return size <= tolerances.FORCE_ROUNDING * self._magnitude
 
     @staticmethod
