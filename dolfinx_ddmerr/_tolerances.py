@@ -40,10 +40,12 @@ RULES_AGREE = 1e-10
 VISIBLE_IN_BOUND = 1e-3
 # Likewise for the interval of a quantity, as a share of its width.
 VISIBLE_IN_WIDTH = 1e-2
-# The rule for a cell's constitutive error is raised until that changes by less than this share,
+# The rule for a cell's constitutive error is raised until that changes by less than this share.
 ERROR_INTEGRAL_SETTLED = 1e-7
-# or than this one if only the cell's map makes it no polynomial: that can hide no narrow feature.
-ERROR_INTEGRAL_SETTLED_IF_CURVED = 1e-3
+# On a curved cell it is this share if the data are plain: its map can hide no narrow feature.
+MAP_INTEGRAL_SETTLED = 1e-3
+# And this one if they are not.
+MAP_AND_DATA_SETTLED = 1e-5
 # The last changes are added to the bound. They are a caveat if, in the cells that have not settled,
 # they exceed this share of its square.
 ERROR_INTEGRAL_UNRESOLVED = 1e-3

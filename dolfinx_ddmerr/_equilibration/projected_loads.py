@@ -125,7 +125,7 @@ def project_body_load(
     projection = Polynomials.zeros(element, degree, len(u), count)
     if not load:
         return forces, projection, oscillation
-    points, weights = load.rule(max(degree, stretch.degree if stretch else 0))
+    points, weights = load.rule(degree, stretch)
     nodal, modal = element.values(points), element.polynomials(degree, points)
     is_exact = load.degree <= degree and not cells.has_curved and stretch is None
     norms = None if is_exact else RemainderNorms(model, load, degree)
@@ -187,7 +187,7 @@ def project_surface_load(
     beyond = Polynomials.zeros(boundary.element, degree or 0, len(u), len(sides))
     squares = np.zeros((2, len(sides)))
     if load:
-        points, weights = load.rule(degree or 0)
+        points, weights = load.rule(degree or 0, stretch)
         nodal, modal = (
             boundary.element.values(points),
             boundary.element.polynomials(degree or 0, points),

@@ -67,11 +67,17 @@ class DistributedLoad:
         spring = self.spring.degree + region.element.total_degree if self.spring else 0
         return max(self.force.degree, spring)
 
-    def rule(self, test_degree: int) -> Rule:
+    def rule(self, test_degree: int, stretch: Polynomials | None = None) -> Rule:
         """Exact for the load's square, and for its moments up to a degree. Collective."""
-        element = self.force.region.element
-        degree = self.degree + _density_degree(self.force)
-        return element.rule(max(2 * degree, 2 * test_degree, degree + element.degree))
+        element, degree = self.force.region.element, self.degree
+        if stretch is not None:
+            degree = max(degree, self.spring.degree + stretch.degree)
+        degree += _density_degree(self.force)
+        exact = max(2 * degree, 2 * test_degree, degree + element.degree)
+        if self.force.is_polynomial and self.spring.is_polynomial:
+            return element.rule(exact)
+        # The degree of other data was found for the element's own test functions.
+        return element.rule(exact + 2 * max(test_degree - element.degree, 0))
 
     def values(
         self,

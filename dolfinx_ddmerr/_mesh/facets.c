@@ -1,7 +1,8 @@
 /* Labels the facet-connected pieces of each part by a flood fill, and returns their number.
    `neighbour` is (sides, cells), and `pieces` comes in as -1. SciPy's search would first build a
    graph and its transpose, which costs more. */
-long label_pieces(long sides, long cells, const int32_t *neighbour, const int32_t *parts, int32_t *pieces)
+long label_pieces(long sides, long cells, const int32_t *neighbour, const int32_t *parts,
+                  int32_t *pieces)
 {
     int32_t *stack = malloc((cells + 1) * sizeof(int32_t));
     long count = 0;

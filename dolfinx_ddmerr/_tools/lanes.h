@@ -29,7 +29,8 @@ enum { LANES = sizeof(lanes) / sizeof(real) };
 static __attribute__((noinline, unused)) lanes load_last(const real *values, long left)
 {
     lanes result;
-    FOR(lane, LANES) result[lane] = values[lane < left ? lane : left - 1];
+    FOR(lane, LANES)
+        result[lane] = values[lane < left ? lane : left - 1];
     return result;
 }
 
@@ -41,7 +42,8 @@ INLINE lanes load(const real *array, long row, long first, long count)
 
 static __attribute__((noinline, unused)) void store_last(real *values, long left, lanes value)
 {
-    FOR(lane, left) values[lane] = value[lane];
+    FOR(lane, left)
+        values[lane] = value[lane];
 }
 
 INLINE void store(real *array, long row, long first, long count, lanes value)
@@ -55,13 +57,15 @@ INLINE void store(real *array, long row, long first, long count, lanes value)
 
 INLINE lanes root(lanes value)
 {
-    FOR(lane, LANES) value[lane] = sqrt(value[lane]);
+    FOR(lane, LANES)
+        value[lane] = sqrt(value[lane]);
     return value;
 }
 
 INLINE lanes magnitude(lanes value)
 {
-    FOR(lane, LANES) value[lane] = fabs(value[lane]);
+    FOR(lane, LANES)
+        value[lane] = fabs(value[lane]);
     return value;
 }
 
@@ -71,13 +75,19 @@ INLINE void apply_table(long rows, long columns, const real *table, const lanes 
     long row = 0;
     for (; row + 8 <= rows; row += 8) {
         lanes sum[8] = {0};
-        FOR(column, columns) EACH(k, 8) sum[k] += table[(row + k) * columns + column] * x[column];
-        EACH(k, 8) y[row + k] = sum[k];
+        FOR(column, columns)
+            EACH(k, 8)
+                sum[k] += table[(row + k) * columns + column] * x[column];
+        EACH(k, 8)
+            y[row + k] = sum[k];
     }
     if (rows % 8) {
         lanes sum[8] = {0};
-        FOR(column, columns) EACH(k, rows % 8) sum[k] += table[(row + k) * columns + column] * x[column];
-        EACH(k, rows % 8) y[row + k] = sum[k];
+        FOR(column, columns)
+            EACH(k, rows % 8)
+                sum[k] += table[(row + k) * columns + column] * x[column];
+        EACH(k, rows % 8)
+            y[row + k] = sum[k];
     }
 }
 
@@ -87,20 +97,30 @@ INLINE void apply_transposed(long rows, long columns, const real *table, const l
     long column = 0;
     for (; column + 12 <= columns; column += 12) {
         lanes sum[12] = {0};
-        FOR(row, rows) EACH(k, 12) sum[k] += table[row * columns + column + k] * y[row];
-        EACH(k, 12) x[column + k] = sum[k];
+        FOR(row, rows)
+            EACH(k, 12)
+                sum[k] += table[row * columns + column + k] * y[row];
+        EACH(k, 12)
+            x[column + k] = sum[k];
     }
     if (columns % 12) {
         lanes sum[12] = {0};
-        FOR(row, rows) EACH(k, columns % 12) sum[k] += table[row * columns + column + k] * y[row];
-        EACH(k, columns % 12) x[column + k] = sum[k];
+        FOR(row, rows)
+            EACH(k, columns % 12)
+                sum[k] += table[row * columns + column + k] * y[row];
+        EACH(k, columns % 12)
+            x[column + k] = sum[k];
     }
 }
 
 /* How many lanes of the group from `first` hold cells. */
-INLINE long used_lanes(long first, long count) { return count - first < LANES ? count - first : LANES; }
+INLINE long used_lanes(long first, long count)
+{
+    return count - first < LANES ? count - first : LANES;
+}
 
-/* The place of entry (i, j) of a symmetric matrix among its upper ones, as in numpy.triu_indices. */
+/* The place of entry (i, j) of a symmetric matrix among its upper ones, as in numpy.triu_indices.
+ */
 INLINE long upper(long size, long i, long j)
 {
     return i <= j ? i * size - i * (i + 1) / 2 + j : j * size - j * (j + 1) / 2 + i;

@@ -1,7 +1,8 @@
 /* The EET's problem round each node, as a network: see patches.py.
 
    The cells of a patch are the network's junctions. A facet between two of them is a link with a
-   weight, and a supported facet is a link to the ground. Macros: SIDES, NODES and COMPONENTS of a cell. */
+   weight, and a supported facet is a link to the ground. Macros: SIDES, NODES and COMPONENTS of a
+   cell. */
 
 enum { LINKED, HELD, GIVEN };
 
@@ -15,7 +16,7 @@ typedef struct {
 
 /* Finds the links of one component. `kind` is (sides, cells). */
 static void find_links(Patch *p, long cells, const bool *touches, const int64_t *facets,
-                    const double *weight, const int8_t *kind)
+                       const double *weight, const int8_t *kind)
 {
     long size = p->size, waiting = 0;
     memset(p->pivot, 0, size * sizeof(double));
@@ -29,7 +30,8 @@ static void find_links(Patch *p, long cells, const bool *touches, const int64_t 
                 p->pivot[i] += weight[at];
                 continue;
             }
-            while (k >= 0 && p->open_facet[k] != facets[at]) k--;
+            while (k >= 0 && p->open_facet[k] != facets[at])
+                k--;
             if (k < 0) {
                 p->open_facet[waiting] = facets[at], p->open_cell[waiting++] = i;
             } else {
@@ -49,13 +51,15 @@ static void eliminate(Patch *p)
     long size = p->size;
     FOR(i, size) {
         double *row = p->links + i * size, ground = p->pivot[i], pivot = ground;
-        for (long j = i + 1; j < size; j++) pivot += row[j];
+        for (long j = i + 1; j < size; j++)
+            pivot += row[j];
         p->pivot[i] = pivot;
         for (long j = i + 1; j < size; j++) {
             if (row[j] == 0) continue;
             double share = row[j] / pivot;
             p->pivot[j] += share * ground;
-            for (long k = j + 1; k < size; k++) p->links[j * size + k] += share * row[k];
+            for (long k = j + 1; k < size; k++)
+                p->links[j * size + k] += share * row[k];
             row[j] = share;
         }
     }
@@ -65,13 +69,17 @@ static void eliminate(Patch *p)
 static void substitute(const Patch *p, double *right, double *defects, double *potentials)
 {
     long size = p->size;
-    FOR(i, size) right[i] = defects[p->corner[i]];
-    FOR(i, size) for (long j = i + 1; j < size; j++) right[j] += p->links[i * size + j] * right[i];
+    FOR(i, size)
+        right[i] = defects[p->corner[i]];
+    FOR(i, size)
+        for (long j = i + 1; j < size; j++)
+            right[j] += p->links[i * size + j] * right[i];
     for (long i = size - 1; i >= 0; i--) {
         bool is_held = p->pivot[i] > 0;
         double value = is_held ? right[i] / p->pivot[i] : 0;
         defects[p->corner[i]] = is_held ? 0 : right[i];
-        for (long j = i + 1; j < size; j++) value += p->links[i * size + j] * right[j];
+        for (long j = i + 1; j < size; j++)
+            value += p->links[i * size + j] * right[j];
         right[i] = potentials[p->corner[i]] = value;
     }
 }
@@ -83,7 +91,8 @@ void solve_patches(long patches, long cells, const int64_t *starts, const int32_
                    const double *weight, const int8_t *kind, double *defects, double *potentials)
 {
     long most = 1;
-    FOR(k, patches) if (starts[k + 1] - starts[k] > most) most = starts[k + 1] - starts[k];
+    FOR(k, patches)
+        if (starts[k + 1] - starts[k] > most) most = starts[k + 1] - starts[k];
     Patch p = {.corner = malloc(most * sizeof(long)),
                .links = malloc(most * most * sizeof(double)),
                .pivot = malloc(most * sizeof(double)),
@@ -92,7 +101,8 @@ void solve_patches(long patches, long cells, const int64_t *starts, const int32_
     double *right = malloc(most * sizeof(double));
     FOR(k, patches) {
         p.size = starts[k + 1] - starts[k];
-        FOR(i, p.size) p.corner[i] = corners[starts[k] + i];
+        FOR(i, p.size)
+            p.corner[i] = corners[starts[k] + i];
         FOR(m, COMPONENTS) {
             if (m == 0 || uneven[k]) {
                 find_links(&p, cells, touches, facets, weight, kind + m * SIDES * cells);
@@ -101,5 +111,6 @@ void solve_patches(long patches, long cells, const int64_t *starts, const int32_
             substitute(&p, right, defects + m * NODES * cells, potentials + m * NODES * cells);
         }
     }
-    free(p.corner), free(p.links), free(p.pivot), free(p.open_facet), free(p.open_cell), free(right);
+    free(p.corner), free(p.links), free(p.pivot), free(p.open_facet), free(p.open_cell),
+        free(right);
 }

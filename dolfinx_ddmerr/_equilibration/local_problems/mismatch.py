@@ -147,14 +147,16 @@ class _Quadrature:
         self._pairs, self._degrees, self._model = pairs, degrees, pairs[0][0].model
         self._products, self._uncertainty = products, uncertainty
         data = [self._model.law.H, *(stress.forces.load_case.s0 for stress, _ in pairs)]
-        self._lowest = max(x.asked_degree for x in data)
-        if self._model.cells.element.is_simplex:  # on a box, the highest powers hardly count
-            self._lowest = max(self._lowest, 2 * _field_degree(pairs))
+        # On a box the highest powers of the field hardly count, and the second rule has them.
+        is_simplex = self._model.cells.element.is_simplex
+        known = (
+            [_field_degree(pairs)] if is_simplex else [x.degree for x in data if x.is_polynomial]
+        )
+        self._lowest = max(2 * max(known, default=0), *(x.asked_degree for x in data))
         is_plain = data[0].is_cellwise_constant and all(x.is_polynomial for x in data)
-        self._settled = (
-            tolerances.ERROR_INTEGRAL_SETTLED_IF_CURVED
-            if is_plain
-            else tolerances.ERROR_INTEGRAL_SETTLED
+        if_curved = tolerances.MAP_INTEGRAL_SETTLED if is_plain else tolerances.MAP_AND_DATA_SETTLED
+        self._settled = np.where(
+            self._model.cells.is_curved, if_curved, tolerances.ERROR_INTEGRAL_SETTLED
         )
 
     def integrate(self, chosen: np.ndarray, roughly: bool) -> bool:

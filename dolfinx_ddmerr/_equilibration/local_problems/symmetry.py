@@ -6,7 +6,7 @@ vanishes on the boundary and has the divergence S_ij. The derivatives of J w / |
 symmetric stress that does the same work as the skew part in every displacement.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import basix
 import numpy as np
@@ -180,7 +180,7 @@ def _interpolation_tables(
     return basis.split.piece.polynomials(basis.degree, inverse.points), gradients.copy()
 
 
-@cache
+@lru_cache(maxsize=8)  # those of a fine rule on a hexahedron are large
 def _tables(
     basis: PiecewiseBasis, geometry: ReferenceElement, piece: ReferenceElement, rule_degree: int
 ) -> tuple[np.ndarray, ...]:

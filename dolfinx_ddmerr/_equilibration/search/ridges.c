@@ -15,12 +15,18 @@ void circulate(long facets, long count, const int32_t *ridges, const int8_t *sig
         EACH(e, RIDGES) {
             long r = ridges[e * facets + f];
             double wrench[MOTIONS], arm[DIM];
-            EACH(k, MOTIONS) wrench[k] = signs[e * facets + f] * wrenches[k * count + r];
-            EACH(i, DIM) arm[i] = points[i * count + r] - centres[i * facets + f];
-            EACH(k, TURNS) wrench[COMPONENTS + k] += arm[FIRST[k]] * wrench[SECOND[k]] - arm[SECOND[k]] * wrench[FIRST[k]];
-            EACH(k, MOTIONS) sum[k] += wrench[k];
+            EACH(k, MOTIONS)
+                wrench[k] = signs[e * facets + f] * wrenches[k * count + r];
+            EACH(i, DIM)
+                arm[i] = points[i * count + r] - centres[i * facets + f];
+            EACH(k, TURNS)
+                wrench[COMPONENTS + k] +=
+                    arm[FIRST[k]] * wrench[SECOND[k]] - arm[SECOND[k]] * wrench[FIRST[k]];
+            EACH(k, MOTIONS)
+                sum[k] += wrench[k];
         }
-        EACH(k, MOTIONS) out[k * facets + f] = sum[k];
+        EACH(k, MOTIONS)
+            out[k * facets + f] = sum[k];
     }
 }
 
@@ -28,15 +34,19 @@ void circulate(long facets, long count, const int32_t *ridges, const int8_t *sig
 void collect(long facets, long count, const int32_t *ridges, const int8_t *signs,
              const double *centres, const double *points, const double *twists, double *out)
 {
-    FOR(f, facets) EACH(e, RIDGES) {
-        long r = ridges[e * facets + f];
-        double twist[MOTIONS], arm[DIM];
-        EACH(k, MOTIONS) twist[k] = signs[e * facets + f] * twists[k * facets + f];
-        EACH(i, DIM) arm[i] = points[i * count + r] - centres[i * facets + f];
-        EACH(k, TURNS) {
-            twist[SECOND[k]] += arm[FIRST[k]] * twist[COMPONENTS + k];
-            twist[FIRST[k]] -= arm[SECOND[k]] * twist[COMPONENTS + k];
+    FOR(f, facets)
+        EACH(e, RIDGES) {
+            long r = ridges[e * facets + f];
+            double twist[MOTIONS], arm[DIM];
+            EACH(k, MOTIONS)
+                twist[k] = signs[e * facets + f] * twists[k * facets + f];
+            EACH(i, DIM)
+                arm[i] = points[i * count + r] - centres[i * facets + f];
+            EACH(k, TURNS) {
+                twist[SECOND[k]] += arm[FIRST[k]] * twist[COMPONENTS + k];
+                twist[FIRST[k]] -= arm[SECOND[k]] * twist[COMPONENTS + k];
+            }
+            EACH(k, MOTIONS)
+                out[k * count + r] += twist[k];
         }
-        EACH(k, MOTIONS) out[k * count + r] += twist[k];
-    }
 }
