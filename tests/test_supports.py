@@ -110,6 +110,11 @@ def strip_end(x, exterior):
     return near(x[0], 3)
 
 
+def stretched(setting):
+    setting.domain.geometry.x[:, 0] *= 10
+    return setting
+
+
 EXACT = {
     "clamped side": lambda: Setting(box(2), floor),
     "clamped face": lambda: Setting(box(3), floor),
@@ -120,6 +125,7 @@ EXACT = {
     "end of a strip": lambda: Setting(meshes.box((3, 1), (3, 1)), strip_end),
     "rim of a thin plate": lambda: Setting(meshes.box((6, 6, 1), (6, 6, 1)), rim),
     "crossing lines": lambda: Setting(box(2), cross),
+    "crossing lines, thin cells": lambda: stretched(Setting(box(2), cross)),
     "crossing planes": lambda: Setting(box(3), cross),
     "loaded gap": lambda: Setting(box(2), without(floor, slot), gap=slot),
     "tagged gap": lambda: Setting(box(2), without(floor, slot), gap=slot, load=0.0),

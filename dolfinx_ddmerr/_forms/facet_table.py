@@ -14,6 +14,7 @@ from .._tools.batched import sum_by
 from .._tools.parallel import Sharing, on_any
 
 type Gather = Callable[[np.ndarray], np.ndarray]  # `FacetTable.at_nodes` or `at_ridges`
+type Join = Callable[[np.ndarray], np.ndarray]  # at which of its ridges a facet joins these ones
 
 _CREASE = 0.45  # a sum of squared sines; one neighbour reaches it at an angle of 42 degrees
 
@@ -21,7 +22,8 @@ _CREASE = 0.45  # a sum of squared sines; one neighbour reaches it at an angle o
 class FacetTable:
     """The facets whose nodes are all constrained, and the exterior facets near to them.
 
-    Each is listed on one rank only. The last axis of every array runs over these facets.
+    Each is listed on one rank only. The last axis of every array runs over these facets. All
+    methods are collective.
 
     Attributes:
         facet_of, cell_of: The side that stands for each facet.
@@ -64,6 +66,7 @@ class FacetTable:
 
         corners = cells.points[:, self.nodes[: element.facet_vertices.shape[1]]]
         self._normals, self.angles = _normals(corners), _angles(corners, self.ridge_ends)
+        self._inwards = _inwards(corners, self.ridge_ends)
 
     def node_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum (..., nodes of a facet, facets) at the constrained nodes. Collective.
@@ -80,16 +83,20 @@ class FacetTable:
 
     def at_ridges(self, values: np.ndarray) -> np.ndarray:
         """Sum (..., facets) round each ridge: (..., ridges of a facet, facets). Collective."""
-        ridges = self._ridges
-        sums = sum_by(self._ridges_of, _repeated(values, len(self._ridges_of)), ridges.count)
-        return ridges.sharing.sum(sums)[..., self._ridges_of]
+        return self._ridge_sums(_repeated(values, len(self._ridges_of)))
 
-    def is_smooth(self, members: np.ndarray, gather: Gather) -> np.ndarray:
+    def is_smooth(self, members: np.ndarray, gather: Gather, crease: float = _CREASE) -> np.ndarray:
         """At each node or ridge of a facet: whether there are members, all about in its plane."""
         dyads = self._normals[:, None] * self._normals
         sums = gather(dyads * members)
         count, squared_cosines = np.einsum("iinf->nf", sums), np.einsum("ijnf,ijf->nf", sums, dyads)
-        return (count > 0.5) & (count - squared_cosines < _CREASE)
+        return (count > 0.5) & (count - squared_cosines < crease)
+
+    def is_unbranched(self, members: np.ndarray) -> np.ndarray:
+        """At each ridge: whether it has at most one member, or two that go on from each other."""
+        count = self.at_ridges(members)
+        bend = (self._ridge_sums(self._inwards * members) ** 2).sum(axis=0)
+        return (count <= 1) | ((count == 2) & (bend < _CREASE))
 
     def is_uniform(self, members: np.ndarray, labels: np.ndarray, gather: Gather) -> np.ndarray:
         """At each node or ridge of a facet: whether all members have its labels (rows, facets).
@@ -100,16 +107,18 @@ class FacetTable:
         own = labels[:, None]
         return (second - 2 * own * first + own**2 * count == 0).all(axis=0)
 
-    def continued(self, seeds: np.ndarray, within: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """The seeds, and what continues them across smooth ridges under the same labels."""
+    def continued(self, seeds: np.ndarray, within: np.ndarray, joins: Join) -> np.ndarray:
+        """The seeds, and the facets `within` a set that go on from them across ridges."""
         while on_any(self._comm, (within & ~seeds).any()):
-            joins = self.is_smooth(seeds, self.at_ridges)
-            joins &= self.is_uniform(seeds, labels, self.at_ridges)
-            reached = within & ~seeds & joins.any(axis=0)
+            reached = within & ~seeds & joins(seeds).any(axis=0)
             if not on_any(self._comm, reached.any()):
                 break
             seeds = seeds | reached
         return seeds
+
+    def _ridge_sums(self, values: np.ndarray) -> np.ndarray:
+        sums = sum_by(self._ridges_of, values, self._ridges.count)
+        return self._ridges.sharing.sum(sums)[..., self._ridges_of]
 
 
 def _repeated(values: np.ndarray, times: int) -> np.ndarray:
@@ -124,6 +133,15 @@ def _normals(corners: np.ndarray) -> np.ndarray:
     else:  # the diagonals of a quadrilateral, or two sides of a triangle
         normals = np.cross(corners[:, -1] - corners[:, 0], corners[:, 2] - corners[:, 1], axis=0)
     return normals / np.linalg.norm(normals, axis=0)
+
+
+def _inwards(corners: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+    """(dim, ridges of a facet, facets): unit vectors into each facet, square to its ridges."""
+    inwards = corners.mean(axis=1, keepdims=True) - corners[:, ridges[:, 0]]
+    if len(corners) == 3:
+        along = corners[:, ridges[:, 1]] - corners[:, ridges[:, 0]]
+        inwards -= along * (along * inwards).sum(axis=0) / (along**2).sum(axis=0)
+    return inwards / np.linalg.norm(inwards, axis=0)
 
 
 def _angles(corners: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -7,18 +7,20 @@ and the rest are left free. See "Supports" in docs/theory.md.
 """
 
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 
 from .facet_table import FacetTable
 
 _REENTRANT = np.pi + 0.1  # the angle inside a support's outline, above which it turns inwards
+_FLAT = 1e-10  # the squared sine of the angle between two facets in one plane
 
 
 class Doubt(IntEnum):
     """Reasons to think that a facet is covered by accident. They add up, and the least sum wins."""
 
-    CUTS_A_CORNER = 1  # it may be the corner of a free area
+    CUTS_A_CORNER = 1  # it may be the corner of a free area, or lie across that of two sheets
     OTHER_TAG = 2  # its tag sets it apart from the covered facets at each of its nodes
     LOADED = 4  # for each load or spring on it, up to two
     INSIDE = 12  # it is not on the boundary
@@ -39,13 +41,15 @@ def choose_facets(
     """
     labels = np.vstack([tags, loads, table.exterior])
     outer, inner = covered & table.exterior, covered & ~table.exterior
-    evident_outer = _evident(table, outer, outer, labels)
-    evident_inner = _evident(table, inner, covered, labels)
-    evident = evident_outer | evident_inner
+    evident_inner = _evident_sheets(table, covered)
+    evident = _evident_faces(table, outer, labels) | evident_inner
 
     cuts_a_corner = _cuts_a_corner(table, outer, labels)
     cuts_a_corner |= _cuts_a_corner(table, evident_inner, labels)
-    free_face = table.continued(table.exterior & ~covered, outer & ~evident, labels)
+    bends_off = ~table.is_smooth(evident_inner, table.at_ridges).any(axis=0)
+    cuts_a_corner |= inner & ~evident & bends_off
+    in_one_face = partial(_in_one_face, table, labels)
+    free_face = table.continued(table.exterior & ~covered, outer & ~evident, in_one_face)
     other_tag = ~evident & ~table.is_uniform(outer, labels, table.at_nodes).any(axis=0)
     sheets = inner & (table.at_nodes(outer) == 0).any(axis=0)
     between_sheets = (table.at_nodes(sheets) > 0).all(axis=0)
@@ -64,15 +68,40 @@ def choose_facets(
     return held, held & ~forced & (cuts_a_corner | ~evident)
 
 
-def _evident(
-    table: FacetTable, members: np.ndarray, rivals: np.ndarray, labels: np.ndarray
-) -> np.ndarray:
-    """The members that belong to a smooth face with a node of its own. Collective.
+def _in_one_face(table: FacetTable, labels: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """At each ridge of a facet: whether the members there have its plane and labels. Collective."""
+    is_smooth = table.is_smooth(members, table.at_ridges)
+    return is_smooth & table.is_uniform(members, labels, table.at_ridges)
 
-    That is a node where all the `rivals` lie in this face and have its labels.
+
+def _evident_faces(table: FacetTable, outer: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The covered boundary facets that belong to a smooth face with a node of its own. Collective.
+
+    That is a node where all the covered boundary facets lie in this face and have its labels.
     """
-    own = table.is_smooth(rivals, table.at_nodes) & table.is_uniform(rivals, labels, table.at_nodes)
-    return table.continued(members & own.any(axis=0), members, labels)
+    own = table.is_smooth(outer, table.at_nodes) & table.is_uniform(outer, labels, table.at_nodes)
+    return table.continued(outer & own.any(axis=0), outer, partial(_in_one_face, table, labels))
+
+
+def _evident_sheets(table: FacetTable, covered: np.ndarray) -> np.ndarray:
+    """The covered interior facets that belong to a sheet with a node of its own. Collective.
+
+    That is a node at which the covered facets do not branch. Where they do, a sheet goes on only
+    in its own plane: on stretched cells, a facet that joins two branches is at a small angle too.
+    """
+    is_unbranched = table.is_unbranched(covered)
+    branches = np.zeros(table.nodes.shape, bool)
+    for ends, is_plain in zip(table.ridge_ends, is_unbranched, strict=True):
+        branches[ends] |= covered & ~is_plain
+    vertices = slice(len(table.angles))
+    has_own_node = (table.node_sums(branches)[vertices] == 0).any(axis=0)
+
+    def joins(sheets: np.ndarray) -> np.ndarray:
+        is_flat = table.is_smooth(sheets, table.at_ridges, _FLAT)
+        return is_flat | (is_unbranched & (table.at_ridges(sheets) > 0))
+
+    inner = covered & ~table.exterior
+    return table.continued(inner & has_own_node, inner, joins)
 
 
 def _cuts_a_corner(table: FacetTable, members: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -82,9 +111,9 @@ def _cuts_a_corner(table: FacetTable, members: np.ndarray, labels: np.ndarray) -
     """
     on_outline = table.at_ridges(members) == 1
     boundary = table.exterior
-    in_a_face = table.is_smooth(boundary, table.at_ridges)
-    in_a_face &= table.is_uniform(boundary, labels, table.at_ridges)
-    in_a_face = np.where(boundary, in_a_face, table.at_ridges(boundary) == 0)
+    in_a_face = np.where(
+        boundary, _in_one_face(table, labels, boundary), table.at_ridges(boundary) == 0
+    )
     angles = np.zeros(table.nodes.shape)
     angles[: len(table.angles)] = table.angles * members
     turns_inwards = (table.node_sums(angles) > _REENTRANT)[table.ridge_ends].any(axis=1)
