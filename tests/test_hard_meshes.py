@@ -165,3 +165,15 @@ def test_a_steep_law_is_integrated_cell_by_cell():
     solver = solved(problem := build(1))
     error = true_error(problem, solver.u, build, 3)
     assert solver.estimate.guaranteed and error <= solver.estimate.upper_bound <= 1.5 * error
+
+
+def test_a_checkerboard_whose_elements_conduct_through_the_cross_point():
+    """By Keller's duality, the exact energy is the root of the contrast."""
+    domain = meshes.box((1, 1), (16, 16))
+    V, u, v = problems.arguments(domain, vector=False)
+    K = problems.cellwise(domain, lambda x: np.where((x[0] - 0.5) * (x[1] - 0.5) > 0, 1e4, 1))
+    bcs = [problems.clamp(V, problems.plane(0, side), value=side) for side in (0, 1)]
+    problem = problems.Problem(K * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, 0, bcs)
+    solver = solved(problem)
+    error = np.sqrt(problem.norm(solver.u) ** 2 - 100)
+    assert solver.estimate.guaranteed and error <= solver.estimate.upper_bound <= 1.1 * error

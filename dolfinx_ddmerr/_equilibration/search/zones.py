@@ -23,7 +23,9 @@ _WORTHWHILE = 0.08  # so much must be in doubt for a solve
 _SPARED = 0.02  # the cells outside the zone may keep so much in doubt
 _GAIN = 0.03  # a round that gains less is the last
 _UNFINISHED = 0.7  # after a round for the loads that leaves less, another follows
+_CONCENTRATED = 0.5  # the outstanding cells hold most of it
 
+_FAR_OFF = 0.25  # a squared error of this share of the energy puts the reactions in doubt
 _MOST_ROUNDS = 6
 _OUTSTANDING = 10  # a cell stands out with so many times the mean squared error
 _HIGHEST = {2: 8, 3: 5}  # by dimension, the degree of a zone
@@ -57,11 +59,14 @@ def improve_zones(
         total(cells.comm, errors[0])
         + 2 * (energy * total(cells.comm, stress.oscillation**2)) ** 0.5
     )
-    if not (cells.has_curved or is_stalled) and at_stake < _WORTHWHILE * energy:
+    is_far_off = energy > _FAR_OFF * total(cells.comm, stress.model.energy(stress.u))
+    if not (cells.has_curved or is_stalled or is_far_off) and at_stake < _WORTHWHILE * energy:
         return stress
     rounds = _Rounds(
         stress, troubles, errors + rough_errors(stress, ~troubles.any, troubles.is_misjudged)
     )
+    if is_far_off:
+        rounds.free_the_reactions()
     rounds.remove_doubts(is_stalled)
     if cells.has_curved:
         rounds.refine_singularities()
@@ -90,10 +95,23 @@ class _Rounds:
         is_hexahedron = cells.element.cell == basix.CellType.hexahedron  # its true geometry is dear
         self._is_shaped = troubles.is_squeezed if is_hexahedron else troubles.is_misjudged
 
+    def free_the_reactions(self) -> None:
+        """Solve on the whole mesh if a few cells hold most of the error.
+
+        The search keeps the net force of each support, and through each arm round a hole, as the
+        finite elements found it. They may have passed far too much through a single point, as
+        where two stiff grains touch at a corner.
+        """
+        concentrated = total(self._cells.comm, self._errors[0][self._outstanding(_OUTSTANDING)])
+        if concentrated > _CONCENTRATED * self._error and is_solvable_whole(self.stress):
+            share = self._error / total(self._cells.comm, self._cells.count)
+            self._solve(self._lowest, np.full(self._cells.count, share), for_loads=False)
+
     def remove_doubts(self, is_stalled: bool) -> None:
         """Solve for the cells in doubt by their shape, and by their loads and springs."""
         troubles, (squares, plain, as_affine) = self._troubles, self._errors
         is_outlier = troubles.is_sliver | (troubles.is_thin & self._outstanding(_OUTSTANDING))
+        is_stalled = is_stalled and not self._degree  # unless the whole has just been solved for
         of_shape = np.where(
             is_outlier | is_stalled, plain, np.maximum(plain - as_affine, 0) * self._is_shaped
         )
