@@ -207,7 +207,7 @@ def test_kept_results_take_no_communicators():
         gc.collect()
         return problems.spare_communicators()
 
-    assert keep(2) == keep(3)
+    assert keep(5) == keep(2)  # by then the few vectors that are kept to copy from are all there
 
 
 def test_results_survive_pickle_and_deepcopy(beam):

@@ -25,6 +25,8 @@ from .._tools.parallel import total
 
 # Tolerance: values that a polynomial fits to this share of their size are that polynomial's.
 POLYNOMIAL_FIT = 1e-9
+# Tolerance: two spellings of a load are equal if their work is the same to this share.
+SAME_WORK = 1e-8
 
 _NOT_POLYNOMIAL = (
     "`Q` takes a rotation or a slope over a part of the mesh, with a weight that the facets' "
@@ -114,9 +116,7 @@ def _do_the_same_work(first: LoadCase, second: LoadCase) -> bool:
     random = np.random.default_rng(cells.comm.rank).normal(size=(cells.dim, cells.node_count))
     field = cells.restrict(cells.node_sharing.sum(random))
     one, other = first.work(field), second.work(field)
-    data = (datum for case in (first, second) for datum in (case.f, case.s0, case.g))
-    share = tolerances.RULES_AGREE + sum(datum.uncertainty for datum in data)
-    return abs(total(cells.comm, one - other)) <= 10 * share * total(cells.comm, np.abs(one))
+    return abs(total(cells.comm, one - other)) <= SAME_WORK * total(cells.comm, np.abs(one))
 
 
 def _skew_part(integral: ufl.Integral) -> ufl.core.expr.Expr | None:

@@ -15,10 +15,11 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags
 from .parallel import on_all
 
 # A space and a Function each take MPI communicators, of which MPICH has about 2,000. A copy of a
-# vector shares those of its original. So one space is kept for each mesh and element, and one
-# vector to copy from. Only C++ objects are stored, which do not keep the mesh alive.
+# vector shares those of its original. So one space is kept for each mesh and element, and a vector
+# to copy from for each of the spaces last used. They are C++ objects, which keep no key alive.
 _spaces: WeakKeyDictionary[Mesh, dict[Any, Any]] = WeakKeyDictionary()
-_vectors: WeakKeyDictionary[Mesh, dict[Any, Any]] = WeakKeyDictionary()
+_vectors: WeakKeyDictionary[Mesh, list[Any]] = WeakKeyDictionary()
+_KEPT_VECTORS = 6
 
 
 def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
@@ -31,11 +32,12 @@ def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
 
 def new_function(V: fem.FunctionSpace, name: str = "f") -> fem.Function:
     """A zero Function that shares its MPI communicators with the others made here. Collective."""
-    vectors, element = _vectors.setdefault(V.mesh, {}), V.ufl_element()
-    is_known = element in vectors and vectors[element].index_map is V.dofmap.index_map
-    if not on_all(V.mesh.comm, is_known):
-        vectors[element] = fem.Function(V).x._cpp_object
-    return _function_on_copy(V, vectors[element], name)
+    vectors, dofmap = _vectors.setdefault(V.mesh, []), V.dofmap
+    fits = [x.index_map is dofmap.index_map and x.bs == dofmap.index_map_bs for x in vectors]
+    is_known = on_all(V.mesh.comm, any(fits))
+    vector = vectors.pop(fits.index(True)) if is_known else fem.Function(V).x._cpp_object
+    vectors[:] = [vector, *vectors][:_KEPT_VECTORS]
+    return _function_on_copy(V, vector, name)
 
 
 def copy_function(u: fem.Function) -> fem.Function:
