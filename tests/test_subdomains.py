@@ -24,16 +24,17 @@ def left_half(counts=(16, 8), cell=None):
     return mesh.create_submesh(parent, dim, cells)[0]
 
 
-def curved(family):
-    """Quadrilaterals of 8 or 9 nodes on a quarter of a ring."""
+def curved(family, cell="quadrilateral"):
+    """A piece of a ring, in cells of the second order."""
     variants = [basix.LagrangeVariant.equispaced]
     variants += [basix.DPCVariant.simplex_equispaced] * (family == "serendipity")
-    element = basix.ufl.element(family, "quadrilateral", 2, *variants, shape=(2,))
-    square = basix.create_element(basix.ElementFamily.P, basix.CellType.quadrilateral, 2).points
-    corners = np.array([(i, j) for i in range(5) for j in range(4)])
-    points = corners[:, None] + square[: element.dim // 2]
-    points, cells = np.unique(points.reshape(-1, 2), axis=0, return_inverse=True)
-    x = (3 + points[:, 1:]) * np.c_[np.cos(points[:, 0] / 4), np.sin(points[:, 0] / 4)]
+    reference = basix.ufl.element("P", cell, 2).basix_element.points
+    dim = reference.shape[1]
+    element = basix.ufl.element(family, cell, 2, *variants, shape=(dim,))
+    corners = np.array(list(np.ndindex((4, 3, 1)[:dim])))
+    points = corners[:, None] + reference[: element.dim // dim]
+    x, cells = np.unique(points.reshape(-1, dim), axis=0, return_inverse=True)
+    x[:, :2] = (3 + x[:, 1:2]) * np.c_[np.cos(x[:, 0] / 4), np.sin(x[:, 0] / 4)]
     own = slice(0 if COMM.rank else None)
     return mesh.create_mesh(COMM, cells.reshape(len(corners), -1)[own], ufl.Mesh(element), x[own])
 
@@ -48,6 +49,7 @@ def curved(family):
         pytest.param(lambda: meshes.box((1, 1), (2, 2), ghosts=False), 1),
         pytest.param(lambda: curved("P"), 2, marks=slow),
         pytest.param(lambda: curved("serendipity"), 2, marks=slow),
+        pytest.param(lambda: curved("serendipity", "hexahedron"), 1, marks=slow),
     ],
 )
 def test_each_subdomain_gets_the_integrals_of_its_own_cells(make, degree, subdomains):

@@ -2,7 +2,8 @@
 
 The subdomains of one colour share no node. So the matrix that DOLFINx assembles on their submesh is
 block diagonal, and a few submeshes serve any number of subdomains. A form is compiled once. Its
-Functions stay on the parent mesh, and the submesh's entity map leads to them.
+test and trial functions are on the submesh, and an entity map joins them to the parent mesh, which
+keeps the data and the geometry: DOLFINx gives a submesh of serendipity cells a wrong one.
 """
 
 import math
@@ -51,11 +52,9 @@ def assemble_load(tearing: Tearing, L: ufl.Form) -> np.ndarray:
     if not L.empty():
         form, node_colours = _RestrictableForm(tearing.discretization, L), tearing.node_colours()
         for colour in range(tearing.colour_count):
-            numbers = np.where(
-                tearing.cell_colours == colour, tearing.discretization.interior.cell_of, -1
-            )
             forces = np.zeros((cells.node_count, cells.components))
-            fem.assemble_vector(forces.reshape(-1), form.restricted(cells.V, numbers))
+            on_colour = form.restricted(tearing.cell_colours == colour, cells.V)
+            fem.assemble_vector(forces.reshape(-1), on_colour)
             nodes = np.flatnonzero(node_colours == colour)
             _as_records(load)[nodes] = _as_records(forces).take(tearing.parent[nodes])
     return load.ravel()
@@ -66,25 +65,24 @@ class _RestrictableForm:
 
     def __init__(self, discretization: Discretization, form: ufl.Form):
         """Collective."""
-        self._form = _with_tags_only(form)
+        self._mesh, self._form = discretization.cells.mesh, _with_tags_only(form)
         self._domains = _domains(discretization, form)
         options = {key: dict(value or {}) for key, value in discretization.options.items()}
         options["form_compiler_options"]["scalar_type"] = np.float64
         self._compiled = fem.compile_form(discretization.cells.comm, self._form, **options)
 
     def restricted(
-        self, V: fem.FunctionSpace, numbers: np.ndarray, entity_map: mesh.EntityMap | None = None
+        self, is_inside: np.ndarray, V: fem.FunctionSpace, entity_map: mesh.EntityMap | None = None
     ) -> fem.Form:
-        """The form on V's mesh, where the parent's owned cells have these numbers, or -1."""
+        """The form over the marked cells, for a space on the parent mesh or on their submesh."""
         domains: dict[fem.IntegralType, list] = {}
         for (kind, tag), entities in self._domains.items():
-            own = entities.compress(numbers.take(entities[:, 0]) >= 0, axis=0).astype(np.int32)
-            own[:, 0] = numbers.take(own[:, 0])
+            own = entities.compress(is_inside.take(entities[:, 0]), axis=0).astype(np.int32)
             domains.setdefault(getattr(fem.IntegralType, kind), []).append((tag, own.ravel()))
         return fem.create_form(
             self._compiled,
             [V] * len(self._form.arguments()),
-            V.mesh,
+            self._mesh,
             domains,
             {function: function for function in self._form.coefficients()},
             {constant: constant for constant in self._form.constants()},
@@ -96,16 +94,14 @@ def _colour_matrix(
     tearing: Tearing, form: _RestrictableForm, colour: int
 ) -> tuple[np.ndarray, sparse.bsr_array]:
     """The torn nodes of one colour, and their rows of the stiffness matrix. Collective."""
-    cells = tearing.cells
-    own = np.flatnonzero(tearing.cell_colours == colour).astype(np.int32)
+    cells, is_inside = tearing.cells, tearing.cell_colours == colour
+    own = np.flatnonzero(is_inside).astype(np.int32)
     V, entity_map = cells.V, None
     if tearing.colour_count > 1:  # or else the mesh is its own submesh
         submesh, entity_map = mesh.create_submesh(cells.mesh, cells.dim, own)[:2]
         V = fem.functionspace(submesh, cells.V.ufl_element())
         own = entity_map.sub_topology_to_topology(np.arange(len(own), dtype=np.int32), False)
-    numbers = np.full(cells.count, -1, np.int32)
-    numbers[own] = np.arange(len(own))
-    matrix = fem.assemble_matrix(form.restricted(V, numbers, entity_map))
+    matrix = fem.assemble_matrix(form.restricted(is_inside, V, entity_map))
 
     torn = np.full(matrix.index_map(1).size_local + matrix.index_map(1).num_ghosts, -1, np.int32)
     torn[V.dofmap.list[: len(own)]] = tearing.nodes.take(own, axis=1).T
