@@ -191,3 +191,18 @@ def test_a_breakdown_beyond_the_reach_of_a_direct_solve_is_an_error(monkeypatch)
     monkeypatch.setattr(cost, "_MOST_ENTRIES", 0)
     with pytest.raises(FloatingPointError, match="broke down"):
         solved(plies(1.0, 16), subdomains=8)
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("subdomains", [None, 2])
+@pytest.mark.parametrize("contrast", [1e4, 1e8, 1e10])
+def test_a_stiff_inclusion_costs_no_more_digits_than_its_contrast(contrast, subdomains):
+    domain = meshes.box((4, 1), (16, 4))
+    E = problems.cellwise(
+        domain, lambda x: contrast ** ((abs(x[0] - 1) < 0.5) & (abs(x[1] - 0.5) < 0.25))
+    )
+    problem = problems.under_gravity(domain, E=E)
+    solver = solved(problem, subdomains=subdomains, rtol=0)
+    exact = problem.direct().x.array
+    assert solver.estimate.guaranteed
+    assert np.allclose(solver.u.x.array, exact, 0, 1e-12 * contrast * np.abs(exact).max(initial=0))

@@ -23,6 +23,7 @@ HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 PACKAGE = "pc_factor_mat_solver_type"
 # Our matrices are positive definite, so MUMPS need not search for pivots.
 MUMPS_CHOLESKY = {"pc_type": "cholesky", PACKAGE: "mumps", "mat_mumps_cntl_1": 0.0}
+_STABLE = 1e-13  # the residual of a stable solve, over the solution, is well below this
 
 
 def mumps_ordering(cells: Cells) -> dict[str, int]:
@@ -87,23 +88,20 @@ class Factorisation:
 
         Each of the default options holds unless the user gives that very option.
         """
-        ksp = PETSc.KSP().create(matrix.comm)
         self._x, self._b = matrix.createVecs()
         self._is_empty = not matrix.getSize()[0]
         is_half, is_default = matrix.getType() == "seqsbaij", not options.given()
         if is_half and not is_default:
             matrix.convert("seqaij")  # in place: few other solvers can use half a matrix
-        ksp.setOptionsPrefix(options.prefix)
-        ksp.setType("preonly")
-        ksp.setOperators(matrix)
+        ksp = self._factorise(matrix, options, defaults)
+        is_by_blocks = (
+            is_half and is_default and matrix.getBlockSize() > 1 and PACKAGE not in defaults
+        )
+        if is_by_blocks and not self._is_backward_stable(matrix):
+            ksp.destroy()
+            matrix.convert("seqaij")
+            ksp = self._factorise(matrix, options, defaults)
         matrix.destroy()  # the KSP has its own reference
-        self.solver = ksp
-        with options.in_database(defaults):
-            ksp.setFromOptions()
-            if not self._is_empty:
-                ksp.setUp()
-            if ksp.pc.getType() == "redundant":  # it factorises only at its first solve
-                self.solve(np.zeros(self._b.getLocalSize()))
         package = ksp.pc.getFactorSolverType() or ""
         self.description = f"({options.prefix}) {ksp.getType()}, {ksp.pc.getType()} {package}"
         if is_half and is_default and not ksp.pc.getFailedReason():  # the factor alone will do
@@ -116,3 +114,31 @@ class Factorisation:
             self._b.array[:] = b
             self.solver.solve(self._b, self._x)
         return self._x.array_r
+
+    def _factorise(
+        self, matrix: PETSc.Mat, options: Options, defaults: Mapping[str, Any]
+    ) -> PETSc.KSP:
+        """Set up a new KSP as the solver."""
+        self.solver = ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setType("preonly")
+        ksp.setOperators(matrix)
+        with options.in_database(defaults):
+            ksp.setFromOptions()
+            if not self._is_empty:
+                ksp.setUp()
+            if ksp.pc.getType() == "redundant":  # it factorises only at its first solve
+                self.solve(np.zeros(self._b.getLocalSize()))
+        return ksp
+
+    def _is_backward_stable(self, matrix: PETSc.Mat) -> bool:
+        """Whether a solve with a matrix of unit diagonal leaves a residual of mere rounding.
+
+        PETSc's Cholesky by blocks inverts them. At a stiff inclusion or a sliver they are nearly
+        singular, and its error is then the square of the contrast times the rounding unit.
+        """
+        load = np.random.default_rng(0).standard_normal(self._b.getLocalSize())
+        size = np.abs(self.solve(load)).max(initial=0)
+        matrix.mult(self._x, self._b)
+        residual = np.abs(self._b.array_r - load).max(initial=0)
+        return bool(np.isfinite(size) and residual <= _STABLE * size)
