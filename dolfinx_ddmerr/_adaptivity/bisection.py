@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from .._tools import compatibility
-from .._tools.parallel import Route, offset
+from .._tools.parallel import Route, offset, on_any
 from .simplices import Simplices
 
 _TABULATION_NOISE = 1e-13  # a value of a basis function below this is an exact zero
@@ -72,7 +72,8 @@ class Bisection:
         straight = _straight_mesh(coarse, edges, parents, points)
 
         # A new cell was made by the rank that owns its parent, and may since have moved.
-        starts = np.cumsum([0, *coarse.comm.allgather(len(parents))])
+        starts = np.zeros(coarse.comm.size, np.int64)
+        coarse.comm.Allgather(np.array([offset(coarse.comm, len(parents))], np.int64), starts)
         made_as = straight.topology.original_cell_index
         self._route = Route(coarse.comm, np.searchsorted(starts, made_as, side="right") - 1)
         asked = self._route.send(made_as) - starts[coarse.comm.rank]
@@ -171,7 +172,7 @@ def _straight_mesh(
         numbers.append(entities.from_owners(number)[entities.of_cells])
         x.append(place[:, own])
 
-    has_ghosts = comm.allreduce(coarse.count - coarse.owned.stop)
+    has_ghosts = on_any(comm, coarse.count > coarse.owned.stop)
     mode = mesh.GhostMode.shared_facet if has_ghosts else mesh.GhostMode.none
     element = basix.ufl.element("Lagrange", coarse.element.cell_type, 1, shape=(coarse.dim,))
     cells = np.vstack(numbers)[points, parents].T

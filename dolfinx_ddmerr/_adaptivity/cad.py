@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._tools.errors import together
-from .._tools.parallel import Route
+from .._tools.parallel import Route, minimum
 from .projection import Surfaces
 from .simplices import Simplices
 from .tags import Tags
@@ -73,7 +73,7 @@ class GmshProjection(Surfaces):
     def worker(self, comm: MPI.Comm) -> int:
         """This rank if it has the model, or else the first that has. Collective."""
         is_live = self._is_live()
-        first = comm.allreduce(comm.rank if is_live else comm.size, MPI.MIN)
+        first = int(minimum(comm, comm.rank if is_live else comm.size))
         if first == comm.size:
             raise RuntimeError(
                 "The gmsh model of gmsh_projection is live on no rank. Build its geometry first, "

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from mpi4py import MPI
-
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
@@ -18,6 +16,7 @@ from .._bounds.estimate import ErrorEstimate
 from .._bounds.quantity import QuantityBound
 from .._problem import LinearProblem
 from .._tools.errors import together
+from .._tools.parallel import maximum
 from .history import Adaptation, Step
 from .marking import check_fraction, mark
 from .projection import Project, Surfaces
@@ -200,7 +199,7 @@ def _solve(
         lower=interval.lower if interval else None,
         upper=interval.upper if interval else None,
         moved=current.moved,
-        seconds=domain.comm.allreduce(time.perf_counter() - started, MPI.MAX),
+        seconds=float(maximum(domain.comm, time.perf_counter() - started)),
     )
     forms = [form for form in (a, L, Q) if isinstance(form, ufl.Form)]
     return _Solved(current, tags, forms, problem, interval, record)

@@ -44,14 +44,21 @@ class Motion:
         usual = cells.mean_around(np.abs(self._first_quality))
         self._determinant = self._orientation * usual * self._size**cells.dim
 
-    def project(self, projection: Projection, projected: np.ndarray) -> np.ndarray:
+    def project(
+        self, targets: np.ndarray, projection: Projection, projected: np.ndarray
+    ) -> np.ndarray:
         """Move the nodes of the `projected` facets onto their surfaces, and others out of the way.
+
+        Args:
+            targets: The projection of the present coordinates.
+            projection: For the nodes that have since slid, or gone part of their way.
+            projected: (facets of a cell, cells).
 
         Returns:
             Which nodes were held back all the same.
         """
         cells = self._cells
-        held = self._go_towards(projection(cells.x))
+        held = self._go_towards(targets)
         poor = self._worsened()
         for layers in _LAYERS:
             poor |= held[cells.nodes.of_cells].any(axis=0)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._tools.errors import together
-from .._tools.parallel import Route, global_indices
+from .._tools.parallel import Route, global_indices, maximum
 from .quality import Quality
 from .simplices import Simplices
 from .tags import Tags
@@ -94,7 +94,7 @@ def _labels_of_owned_nodes(cells: Simplices, labels: Tags) -> tuple[np.ndarray, 
     pairs = np.array([global_indices(index_map)[node], label], np.int64)
     node, label = np.unique(Route(comm, owners[node]).send(pairs), axis=1)
     nodes, first, counts = np.unique(node, return_index=True, return_counts=True)
-    rows = np.arange(comm.allreduce(int(counts.max(initial=1)), MPI.MAX))[:, None]
+    rows = np.arange(int(maximum(comm, counts.max(initial=1))))[:, None]
     return nodes - index_map.local_range[0], label[first + np.minimum(rows, counts - 1)]
 
 

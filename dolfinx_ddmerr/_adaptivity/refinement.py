@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -12,6 +10,7 @@ from dolfinx import fem, mesh
 from .._mesh.faceted_boundary import faceted_corners
 from .._tools import compatibility
 from .._tools.errors import UnsupportedProblemError
+from .._tools.parallel import maximum
 from .bisection import Bisection, edges_to_refine
 from .motion import Motion
 from .projection import Projection, Surfaces
@@ -53,7 +52,7 @@ class AdaptiveMesh:
         faceted: (vertices of a cell, cells). The corners of a faceted curve that is not projected.
         held: The cells at nodes that the last projection held back.
         moved: The longest way that the last projection moved a node.
-        shortfall: The longest way that such a node still has to go.
+        shortfall: The longest way that a node which was held back still has to go.
     """
 
     cells: Simplices
@@ -142,16 +141,15 @@ class AdaptiveMesh:
         """Move the nodes in place, and return the mesh with a record of how that went."""
         if self.surfaces is None or self.labels is None:
             return self
-        cells, start = self.cells, self.cells.x.copy()
-        projection = Projection(cells, self.labels, self.surfaces)
-        held = Motion(cells, walls).project(projection, self.projected)
-        gap_before = np.linalg.norm(projection(start) - start, axis=0)
-        gap = np.zeros_like(gap_before)
+        cells, projection = self.cells, Projection(self.cells, self.labels, self.surfaces)
+        targets = projection(cells.x)
+        gap_before, gap = np.linalg.norm(targets - cells.x, axis=0), np.zeros(cells.nodes.count)
+        held = Motion(cells, walls).project(targets, projection, self.projected)
         if cells.anywhere(held):
             gap = np.linalg.norm(projection(cells.x) - cells.x, axis=0) * held
-        moved, shortfall = (
-            cells.comm.allreduce(float(ways.max(initial=0)), MPI.MAX)
-            for ways in (gap_before - gap, gap)
+        return replace(
+            self,
+            held=gap[cells.nodes.of_cells].any(axis=0),
+            moved=float(maximum(cells.comm, (gap_before - gap).max(initial=0))),
+            shortfall=float(maximum(cells.comm, gap.max(initial=0))),
         )
-        at_held = gap[cells.nodes.of_cells].any(axis=0)
-        return replace(self, held=at_held, moved=moved, shortfall=shortfall)

@@ -16,7 +16,7 @@ from dolfinx.common import IndexMap
 
 from .._tools import compatibility
 from .._tools.batched import sum_by
-from .._tools.parallel import Sharing
+from .._tools.parallel import Sharing, on_any
 
 
 class Entities:
@@ -122,7 +122,7 @@ class Simplices:
 
     def anywhere(self, mask: np.ndarray) -> bool:
         """Whether any entry is true on any rank."""
-        return self.comm.allreduce(bool(mask.any()), MPI.LOR)
+        return on_any(self.comm, mask.any())
 
     def _entities(self, dim: int) -> Entities:
         topology = self.domain.topology
