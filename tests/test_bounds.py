@@ -263,3 +263,30 @@ def test_a_mesh_far_from_the_origin():
         return estimate.relative
 
     assert relative(5e6) == pytest.approx(relative(0), rel=1e-6)
+
+
+@pytest.mark.parametrize("stored_degree", [2, 6])
+def test_a_load_beyond_every_projection_counts_however_it_is_stored(stored_degree):
+    """As a Function of degree 6 it is not known to be a polynomial."""
+    domain = meshes.box((1, 1), (1, 1), "quadrilateral")
+    load = fem.Function(fem.functionspace(domain, ("P", stored_degree)))
+    load.interpolate(lambda x: np.prod(6 * x[:2] ** 2 - 6 * x[:2] + 1, axis=0))
+    V, u, v = problems.arguments(domain, vector=False)
+    a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    problem = problems.Problem(a, load * v * ufl.dx, [problems.clamp(V, problems.plane(0, 0))])
+    test = np.prod([x**2 * (1 - x) ** 2 for x in ufl.SpatialCoordinate(domain)])
+    least = problem.integrate(load * test * ufl.dx) / problem.norm(test)
+    estimate = solved(problem).estimate
+    assert estimate.guaranteed and 0.01 < least <= estimate.upper_bound
+
+
+@pytest.mark.parametrize("stiffness", [1.0, 1e6])
+def test_springs_that_vary_along_the_boundary_and_in_the_cells(stiffness):
+    domain = meshes.box((1, 1), (6, 6))
+    (_, u, v), (x, y) = problems.arguments(domain, vector=False), ufl.SpatialCoordinate(domain)
+    exact, spring = x**3 * y + y**2, fem.Constant(domain, stiffness) * (1 + 5 * x)
+    a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + spring * u * v) * ufl.dx + spring * u * v * ufl.ds
+    problem = problems.Problem(a, ufl.replace(a, {u: exact}), [], exact)
+    solver = solved(problem)
+    assert solver.estimate.guaranteed
+    assert 1 <= solver.estimate.upper_bound / problem.error(solver.u) <= 1.3

@@ -127,7 +127,7 @@ def project_body_load(
         return forces, projection, oscillation
     points, weights = load.rule(degree, stretch)
     nodal, modal = element.values(points), element.polynomials(degree, points)
-    is_exact = load.degree <= degree and not cells.has_curved and stretch is None
+    is_exact = load.is_polynomial and load.degree <= degree and not (cells.has_curved or stretch)
     norms = None if is_exact else RemainderNorms(model, load, degree)
     for some, items, values in load.values(u, points, chosen, stretch):
         forces[..., some], kept = nodal.T * weights @ values, modal.T * weights @ values

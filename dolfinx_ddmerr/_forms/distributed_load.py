@@ -61,6 +61,11 @@ class DistributedLoad:
         return bool(self.force or self.spring)
 
     @property
+    def is_polynomial(self) -> bool:
+        """Whether `degree` is a true one. If not, it only says which rule integrates the load."""
+        return self.force.is_polynomial and self.spring.is_polynomial
+
+    @property
     def degree(self) -> int:
         """The total degree of the load on an affine cell. Collective."""
         region = self.force.region
@@ -74,7 +79,7 @@ class DistributedLoad:
             degree = max(degree, self.spring.degree + stretch.degree)
         degree += _density_degree(self.force)
         exact = max(2 * degree, 2 * test_degree, degree + element.degree)
-        if self.force.is_polynomial and self.spring.is_polynomial:
+        if self.is_polynomial:
             return element.rule(exact)
         # The degree of other data was found for the element's own test functions.
         return element.rule(exact + 2 * max(test_degree - element.degree, 0))

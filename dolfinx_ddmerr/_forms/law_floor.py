@@ -20,7 +20,7 @@ type LinearForm = dict[int, np.ndarray]  # the factors (parts,) of some steps of
 
 _MOST_CORNERS = 6  # varying factors of a law, up to which we try each corner of their box
 _GOOD_ENOUGH = 0.5  # a floor below this is worth halving the part for
-_HALVINGS = {2: 4, 3: 2}  # by dimension
+_HALVINGS = {1: 4, 2: 4, 3: 2}  # by dimension
 
 
 def law_floor(H: Coefficient, kinematics: Kinematics, parts: Parts | None = None) -> np.ndarray:

@@ -40,7 +40,10 @@ class Distortion:
             x = product(cells.frame(chosen[some]).inverse[:, :, 0], x)
             departure[chosen[some]] = _norm(tabulated(first, x) - np.eye(dim)[..., None, None])
             bend[chosen[some]] = _norm(tabulated(second.reshape(dim * dim, -1, geometry.size), x))
-        stretch, volume = 1 + departure, np.maximum(cells.least_volume, _VANISHING)
+        stretch, volume = (
+            1 + departure,
+            np.where(cells.least_volume, cells.least_volume, _VANISHING),
+        )
         # |G^-1| is at most 1 / (1 - |G - I|), and at most |G|^(dim - 1) / det G.
         shrink = 1 / np.maximum(1 - departure, volume / stretch ** (dim - 1))
         return Distortion(stretch, shrink, volume, cells.largest_volume, bend)
