@@ -49,6 +49,7 @@ mathjax3_config = {  # for an underscore within \texttt
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+napoleon_numpy_docstring = False
 napoleon_use_ivar = True
 napoleon_attr_annotations = False
 
