@@ -61,3 +61,61 @@ DEFECT_ROUNDING = 2e-14
 ZONE_ROUNDING = 1e-13
 # The rounding error of a long sum, as a share of the sum of the sizes of its terms.
 SUM_ROUNDING = 1e-14
+
+# Enclosures
+
+# The rounding of a Bernstein coefficient, as a share of the terms that make it up.
+BERNSTEIN_ROUNDING = 2e-15
+# Two sides of a comparison that differ by less than this share of their size are equal.
+EQUAL_SIDES = 1e-12
+
+# Switches and peaks inside cells
+
+# A switch this near to the edge of a cell, in shares of it, is the mesh's rounding.
+SWITCH_ROUNDING = 1e-12
+# One up to this near can be moved onto that edge, if `SLIVER_MASS` allows.
+SLIVER_WIDTH = 1e-3
+# Moving switches may change this share of a datum, and the estimate then says so.
+SLIVER_MASS = 1e-6
+# A peak that is this share of the datum's mean size above the samples is not sought.
+FAINT_PEAK = 1e-10
+
+# Boundary values
+
+# Boundary values that differ by less than this share of the largest are meant to be
+# equal. Mesh generators leave errors of about 1e-9 in the coordinates that they are computed from.
+SAME_BOUNDARY_VALUE = 1e-8
+# The interpolation has converged once its last step is below this share of the whole
+# lifting. That step is then counted again, for all the steps that would follow.
+LIFTING_CONVERGED = 1e-2
+# A step below this share of the exact values is the rounding of their formula.
+FORMULA_ROUNDING = 1e-11
+
+# Forms from Newton's method
+
+# Two assembled vectors are the same form's if they differ by less than this share.
+SAME_VECTOR = 1e-11
+
+# Defect correction
+
+# A defect below this share of the forces that were summed is the rounding of that sum.
+EQUILIBRIUM_ROUNDING = 2e-15
+# No solve in double precision converges at a condition number above the square of this.
+# So the energy norm of the response to a defect is at most this many times its local norm.
+LARGEST_AMPLIFICATION = 1e8
+
+# Reactions and rotations
+
+# A motion below this share of its largest value is the rounding of its formula.
+MOTION_ROUNDING = 1e-11
+# Values that a polynomial fits to this share of their size are that polynomial's.
+POLYNOMIAL_FIT = 1e-9
+# Two spellings of a load are equal if their work is the same to this share.
+SAME_WORK = 1e-8
+
+# The lower bound
+
+# The lower bound's rule is raised until its integrals change by less than this share.
+QUOTIENT_SETTLED = 1e-5
+# The finer of two rules is taken to be off by at most so many times their difference.
+QUADRATURE_MARGIN = 10

@@ -12,17 +12,13 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from .. import _tolerances as tolerances
 from .._forms.load_case import LoadCase
 from .._mesh.cells import Cells
 from .._mesh.element import reference_element
 from .._tools.descent import descend
 from .._tools.parallel import total
 from .richer_space import RicherSpace
-
-# Tolerance: the lower bound's rule is raised until its integrals change by less than this share.
-QUOTIENT_SETTLED = 1e-5
-# Tolerance: the finer of two rules is taken to be off by at most so many times their difference.
-QUADRATURE_MARGIN = 10
 
 _FINER = (4, 8, 14, 22)  # degrees to add to the rule when an integrand is no polynomial
 _PATIENCE = 30  # of the iterations that replace a factorisation; see `descend`
@@ -141,8 +137,8 @@ def _quotient(space: RicherSpace, u: np.ndarray, v: np.ndarray) -> float:
     for extra in () if space.is_integrated_exactly else _FINER:
         coarser, integrals = integrals, space.work_and_energy(u, v, extra)
         change = np.abs(integrals - coarser)
-        if (change <= QUOTIENT_SETTLED * np.abs(integrals)).all():
+        if (change <= tolerances.QUOTIENT_SETTLED * np.abs(integrals)).all():
             break
-    work = abs(integrals[0]) - QUADRATURE_MARGIN * change[0]
-    energy = integrals[1] + QUADRATURE_MARGIN * change[1]
+    work = abs(integrals[0]) - tolerances.QUADRATURE_MARGIN * change[0]
+    energy = integrals[1] + tolerances.QUADRATURE_MARGIN * change[1]
     return float(work / energy**0.5) if work > 0 and energy > 0 else 0.0

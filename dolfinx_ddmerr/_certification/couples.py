@@ -23,11 +23,6 @@ from .._tools.batched import chunks
 from .._tools.errors import refuse_if
 from .._tools.parallel import total
 
-# Tolerance: values that a polynomial fits to this share of their size are that polynomial's.
-POLYNOMIAL_FIT = 1e-9
-# Tolerance: two spellings of a load are equal if their work is the same to this share.
-SAME_WORK = 1e-8
-
 _NOT_POLYNOMIAL = (
     "`Q` takes a rotation or a slope over a part of the mesh, with a weight that the facets' "
     "tractions cannot represent. Use a weight that is constant on tagged cells with flat facets, "
@@ -116,7 +111,9 @@ def _do_the_same_work(first: LoadCase, second: LoadCase) -> bool:
     random = np.random.default_rng(cells.comm.rank).normal(size=(cells.dim, cells.node_count))
     field = cells.restrict(cells.node_sharing.sum(random))
     one, other = first.work(field), second.work(field)
-    return abs(total(cells.comm, one - other)) <= SAME_WORK * total(cells.comm, np.abs(one))
+    return abs(total(cells.comm, one - other)) <= tolerances.SAME_WORK * total(
+        cells.comm, np.abs(one)
+    )
 
 
 def _skew_part(integral: ufl.Integral) -> ufl.core.expr.Expr | None:
@@ -178,7 +175,7 @@ def _side_loads(load_case: LoadCase) -> tuple[np.ndarray, np.ndarray]:
     values = np.concatenate(tractions, axis=-1)
     test, weights = element.facet.values(facet_points), element.facet.rule(2 * finer.degree)[1]
     misfit = max(misfit, _share(test @ np.linalg.pinv(test) @ values - values, values))
-    refuse_if(cells.comm, misfit > POLYNOMIAL_FIT, _NOT_POLYNOMIAL)
+    refuse_if(cells.comm, misfit > tolerances.POLYNOMIAL_FIT, _NOT_POLYNOMIAL)
     moments = test.T * weights @ values
     return np.concatenate(zones), moments.reshape(cells.dim, element.facet_nodes.size, -1)
 

@@ -21,13 +21,6 @@ from .._equilibration.projected_loads import integrate_loads
 from .._tools.parallel import total
 from .solver_setup import SolverSetup
 
-# Tolerance: a defect below this share of the forces that were summed is the rounding of that sum.
-EQUILIBRIUM_ROUNDING = 2e-15
-
-# Tolerance: no solve in double precision converges at a condition number above the square of this.
-# So the energy norm of the response to a defect is at most this many times its local norm.
-LARGEST_AMPLIFICATION = 1e8
-
 _NEGLIGIBLE = 0.1  # a correction may add this share to the algebraic error
 _ACCURATE = 0.01  # or else it is solved for to this share of its own size
 
@@ -49,7 +42,7 @@ class DefectCorrection:
         self._at_rest = self._forces_at_rest(forces)
         self._cell_stiffness, self._node_stiffness = self._stiffness_with_springs(forces.u.shape)
         self._magnitude = forces.magnitude
-        self._rounding = EQUILIBRIUM_ROUNDING * np.hypot(
+        self._rounding = tolerances.EQUILIBRIUM_ROUNDING * np.hypot(
             self._size_of_forces(forces), self._size_of_forces(self._at_rest)
         )
 
@@ -199,4 +192,4 @@ class DefectCorrection:
     @staticmethod
     def _is_negligible(size: float, algebraic: float) -> bool:
         """Whether a defect of this size cannot show in the algebraic error."""
-        return LARGEST_AMPLIFICATION * size <= _NEGLIGIBLE * algebraic
+        return tolerances.LARGEST_AMPLIFICATION * size <= _NEGLIGIBLE * algebraic

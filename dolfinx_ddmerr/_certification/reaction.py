@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .. import _tolerances as tolerances
 from .._forms.conditions import SideNodes
 from .._forms.given_field import GivenField
 from .._forms.load_case import LoadCase
@@ -18,9 +19,6 @@ from .._forms.stiffness_model import StiffnessModel
 from .._forms.supports import constrained_by
 from .._tools.errors import UnsupportedProblemError, refuse_if, together
 from .._tools.parallel import maximum, on_any
-
-# Tolerance: a motion below this share of its largest value is the rounding of its formula.
-MOTION_ROUNDING = 1e-11
 
 _TOUCHING = (
     "This support touches another that holds the same component. The force at the joint cannot be "
@@ -89,7 +87,7 @@ def _motion(model: StiffnessModel, direction: Any, dofs: np.ndarray) -> np.ndarr
     values = field.at(model.discretization, points, zone)
     refuse_if(cells.comm, not np.isfinite(values).all(), "`direction` is NaN or infinite.")
     nodal, between = values[:, : element.size], values[:, element.size :]
-    rounding = MOTION_ROUNDING * maximum(cells.comm, np.abs(values).max(initial=0))
+    rounding = tolerances.MOTION_ROUNDING * maximum(cells.comm, np.abs(values).max(initial=0))
     if on_any(cells.comm, (np.abs(element.values(probes) @ nodal - between) > rounding).any()):
         raise UnsupportedProblemError(
             "`direction` is not a field of the solution's space next to the support. Give a "

@@ -9,6 +9,7 @@ degree: the leading term then has a smooth extension, and the last one shows wha
 import basix
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._mesh.cells import Cells
 from .._mesh.element import ReferenceElement, reference_element
 from .._mesh.facets import Entities
@@ -18,12 +19,6 @@ from .._tools.parallel import maximum, on_any
 from .given_field import GivenField
 from .load_case import LoadCase
 from .zone_integrals import ZoneIntegrals
-
-# Tolerance: the interpolation has converged once its last step is below this share of the whole
-# lifting. That step is then counted again, for all the steps that would follow.
-LIFTING_CONVERGED = 1e-2
-# Tolerance: a step below this share of the exact values is the rounding of their formula.
-FORMULA_ROUNDING = 1e-11
 
 # The degrees above the solution's, by dimension. The first _FIRST_STEPS are always taken.
 _STEPS = {2: (0, 1, 2, 4, 8, 16), 3: (0, 1, 2, 4, 6)}
@@ -161,7 +156,10 @@ class _Series:
             self.last_step = _interpolation(element, top) @ step
             self.lifting += self.last_step
             self._step_sizes.append(self._largest(step))
-        small = max(LIFTING_CONVERGED * self._largest(missing), FORMULA_ROUNDING * self._scale)
+        small = max(
+            tolerances.LIFTING_CONVERGED * self._largest(missing),
+            tolerances.FORMULA_ROUNDING * self._scale,
+        )
         between = np.where(self._is_probed, self._probed - top.values(self._probes) @ values, 0)
         unseen = self._largest(np.nan_to_num(between, nan=np.inf))
         self.is_resolved = self._is_finite and max(self._step_sizes[-1], unseen) <= small

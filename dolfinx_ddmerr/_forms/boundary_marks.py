@@ -7,12 +7,12 @@ import numpy as np
 import ufl
 from dolfinx.mesh import MeshTags
 
+from .. import _tolerances as tolerances
 from .._mesh.discretization import Discretization
 from .._mesh.regions import Boundary
 from .._tools.parallel import on_any
 from . import forms, intervals
 from .enclosure import Enclosure
-from .features import SLIVER_WIDTH
 from .interpreter import Piece
 from .parts import Parts
 
@@ -58,7 +58,9 @@ def count_loads(
         if not on_any(boundary.cells.comm, len(sides)):
             continue
         enclosure = Enclosure(boundary, [piece]).prepare()
-        lower, upper, _ = enclosure.bounds(Parts.shrunk(boundary.element, sides, SLIVER_WIDTH))
+        lower, upper, _ = enclosure.bounds(
+            Parts.shrunk(boundary.element, sides, tolerances.SLIVER_WIDTH)
+        )
         acts = np.zeros((components, len(sides)), bool)
         for index, step in enclosure.entries.items():
             row = enclosure.outputs.index(step)

@@ -5,14 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
+from .. import _tolerances as tolerances
 from .._mesh.cells import Cells
 from .._tools.parallel import maximum, minimum, on_any
 from .load_case import LoadCase
 from .supports import boundary_values, constrained_by
-
-# Tolerance: boundary values that differ by less than this share of the largest are meant to be
-# equal. Mesh generators leave errors of about 1e-9 in the coordinates that they are computed from.
-SAME_BOUNDARY_VALUE = 1e-8
 
 _DISAGREE = (
     "Two boundary conditions give different values where they meet. The exact solution then has "
@@ -42,7 +39,7 @@ def boundary_remarks(
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The caveats and the assumptions that come with the values in `bcs`. Collective."""
     cells, values = load_case.model.cells, load_case.values
-    tolerance = SAME_BOUNDARY_VALUE * maximum(cells.comm, np.abs(values).max(initial=0))
+    tolerance = tolerances.SAME_BOUNDARY_VALUE * maximum(cells.comm, np.abs(values).max(initial=0))
     if not tolerance:
         return (), ()
     sides = SideNodes(cells, load_case.model.supports.held)

@@ -11,15 +11,11 @@ from functools import reduce
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from . import intervals
 from .formula import Step
 from .interpreter import OPERATIONS, Interpreter
 from .parts import Parts, bernstein_matrix
-
-# Tolerance: the rounding of a Bernstein coefficient, as a share of the terms that make it up.
-BERNSTEIN_ROUNDING = 2e-15
-# Tolerance: two sides of a comparison that differ by less than this share of their size are equal.
-EQUAL_SIDES = 1e-12
 
 # What may happen inside a part, as the bits of `Range.events`.
 JUMP = 1  # a conditional changes its branch
@@ -103,7 +99,7 @@ class Enclosure(Interpreter):
         nodal = np.broadcast_to(nodal, (len(matrix), nodal.shape[1]))
         coefficients = matrix @ nodal
         size = np.abs(nodal).max(axis=0) + sum(intervals.magnitude(x.interval) for x in terms)
-        rounding = BERNSTEIN_ROUNDING * np.abs(matrix).sum(axis=1).max() * size
+        rounding = tolerances.BERNSTEIN_ROUNDING * np.abs(matrix).sum(axis=1).max() * size
         lower = np.fmax(known.lower, coefficients.min(axis=0) - rounding)
         upper = np.fmin(known.upper, coefficients.max(axis=0) + rounding)
         return Range(lower, upper, known.events, nodal)
@@ -125,7 +121,12 @@ def _compared(operation: str, difference: Range, left: Range, right: Range) -> R
     """The truth of a comparison. Sides that differ only by rounding are taken as equal."""
     size = intervals.magnitude(left.interval) + intervals.magnitude(right.interval)
     lower, upper = difference.interval
-    is_tie = (lower < upper) & (lower <= 0) & (upper >= 0) & (upper - lower < EQUAL_SIDES * size)
+    is_tie = (
+        (lower < upper)
+        & (lower <= 0)
+        & (upper >= 0)
+        & (upper - lower < tolerances.EQUAL_SIDES * size)
+    )
     truth = intervals.evaluate(operation, (np.where(is_tie, 0, lower), np.where(is_tie, 0, upper)))
     return Range(*truth, TIE * is_tie | difference.events & TIE)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._mesh.element import Rule
 from .._mesh.regions import Sampler
 from .._tools.batched import chunks, sum_by
@@ -15,15 +16,6 @@ from .._tools.parallel import on_any, total
 from .enclosure import JUMP, KINK, TIE, Enclosure
 from .formula import Step
 from .parts import Parts
-
-# Tolerance: a switch this near to the edge of a cell, in shares of it, is the mesh's rounding.
-SWITCH_ROUNDING = 1e-12
-# Tolerance: one up to this near can be moved onto that edge, if `SLIVER_MASS` allows.
-SLIVER_WIDTH = 1e-3
-# Tolerance: moving switches may change this share of a datum, and the estimate then says so.
-SLIVER_MASS = 1e-6
-# Tolerance: a peak that is this share of the datum's mean size above the samples is not sought.
-FAINT_PEAK = 1e-10
 
 _MOST_PARTS = 20_000  # that we follow a switch with. What they leave open counts in full.
 _MOST_PEAKS = 2_000  # parts, on each rank, in which we seek a peak at one time
@@ -55,11 +47,11 @@ def find_switches(enclosure: Enclosure) -> Switches:
     events = enclosure.bounds(everything)[2]
     touched = np.flatnonzero(events & (JUMP | KINK))
     events_inside, shaved = events.copy(), np.zeros(region.count)
-    share, undecided = SWITCH_ROUNDING, touched
-    while len(undecided) and share < 2 * SLIVER_WIDTH:
+    share, undecided = tolerances.SWITCH_ROUNDING, touched
+    while len(undecided) and share < 2 * tolerances.SLIVER_WIDTH:
         events_inside[undecided] = enclosure.bounds(Parts.shrunk(element, undecided, share))[2]
         is_open = events_inside[undecided] & (JUMP | KINK) > 0
-        shaved[undecided[~is_open]] = element.dim * (share - SWITCH_ROUNDING)
+        shaved[undecided[~is_open]] = element.dim * (share - tolerances.SWITCH_ROUNDING)
         share, undecided = 10 * share, undecided[is_open]
 
     slivered = np.flatnonzero(shaved)
@@ -67,7 +59,7 @@ def find_switches(enclosure: Enclosure) -> Switches:
     if slivers:
         values = enclosure.values(everything, GENERIC_POINT[:, : element.dim])
         slivers /= total(comm, np.abs(values) * sizes) + slivers
-    if not slivers <= SLIVER_MASS:
+    if not slivers <= tolerances.SLIVER_MASS:
         events_inside[slivered], slivers = events[slivered], 0.0
     crossed = np.flatnonzero(events_inside & (JUMP | TIE))
     return Switches(crossed, not on_any(comm, events_inside.any()), slivers)
@@ -152,7 +144,7 @@ def missed_at_peaks(enclosure: Enclosure, sample: Sampler, mean_size: float) -> 
     for items in chunks(region.count, 64 * len(enclosure.outputs)):
         values = sample(items)
         least, most = values.min(axis=1), values.max(axis=1)
-        margin = most - least + 0.25 * np.maximum(-least, most) + FAINT_PEAK * mean_size
+        margin = most - least + 0.25 * np.maximum(-least, most) + tolerances.FAINT_PEAK * mean_size
         floor[:, items], ceiling[:, items] = least - margin, most + margin
 
     def mass_outside(parts: Parts, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -160,7 +152,7 @@ def missed_at_peaks(enclosure: Enclosure, sample: Sampler, mean_size: float) -> 
         return np.maximum(excess, 0).sum(axis=0) * parts.shares * sizes[parts.items]
 
     # Keep clear of a jump along the edges of the items, such as the cut of atan2.
-    parts, found = Parts.shrunk(element, region.indices, SWITCH_ROUNDING), 0.0
+    parts, found = Parts.shrunk(element, region.indices, tolerances.SWITCH_ROUNDING), 0.0
     for halvings in range(_PEAK_HALVINGS + 1):
         possible = mass_outside(parts, *enclosure.bounds(parts)[:2])
         worst = np.argsort(-possible)[: min(np.count_nonzero(possible), _MOST_PEAKS)]

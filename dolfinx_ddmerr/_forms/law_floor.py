@@ -9,10 +9,10 @@ from itertools import product
 
 import numpy as np
 
+from .. import _tolerances as tolerances
 from .._tools.batched import inverse_factor
 from .coefficient import Coefficient
 from .enclosure import Enclosure, Range
-from .features import SWITCH_ROUNDING
 from .kinematics import Kinematics
 from .parts import Parts, bernstein_matrix
 
@@ -38,8 +38,8 @@ def law_floor(H: Coefficient, kinematics: Kinematics, parts: Parts | None = None
     roots = inverse_factor(_matrices(H, kinematics, enclosure.values(parts, centre)[:, 0]))
 
     # Keep clear of a jump along the boundary of the cell.
-    origins = parts.origins + SWITCH_ROUNDING * (centre - parts.origins)
-    parts = Parts(parts.items, origins, (1 - SWITCH_ROUNDING) * parts.edges)
+    origins = parts.origins + tolerances.SWITCH_ROUNDING * (centre - parts.origins)
+    parts = Parts(parts.items, origins, (1 - tolerances.SWITCH_ROUNDING) * parts.edges)
 
     floors, owners = np.full(len(parts), np.inf), np.arange(len(parts))
     for halvings_left in range(_HALVINGS[element.dim], -1, -1):

@@ -4,12 +4,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from .. import _tolerances as tolerances
 from .._tools import compatibility
 from .._tools.parallel import total
 from . import forms
-
-# Tolerance: two assembled vectors are the same form's if they differ by less than this share.
-SAME_VECTOR = 1e-11
 
 _RESIDUAL = (
     "`L` contains `u` itself, and is the residual of a(u, v) = L0(v). The bound is for that "
@@ -46,7 +44,7 @@ def load_without_field(a: ufl.Form, L: ufl.Form, u: fem.Function) -> tuple[ufl.F
     probe.x.array[:] *= ratio if 0 < ratio < np.inf else 1
     change, forces = _assembled(load, V) - at_zero, _assembled(stiffness, V)
     for sign in (1, -1):
-        if _norm(change + sign * forces, V) <= SAME_VECTOR * _norm(forces, V):
+        if _norm(change + sign * forces, V) <= tolerances.SAME_VECTOR * _norm(forces, V):
             return ufl.rhs(ufl.replace(-sign * terms, {u: a.arguments()[1]})), _RESIDUAL
     return L, _FROZEN.format("L")
 

@@ -29,7 +29,14 @@ _FAR_OFF = 0.25  # a squared error of this share of the energy puts the reaction
 _MOST_ROUNDS = 6
 _OUTSTANDING = 10  # a cell stands out with so many times the mean squared error
 _HIGHEST = {2: 8, 3: 5}  # by dimension, the degree of a zone
-_AT_SINGULARITIES = {2: 2, 3: 1}  # by dimension, the degrees that the outstanding cells gain
+# The degrees that the cells with the largest errors gain, how many times the mean those errors are,
+# and the share of the usual cost that this may have for each squared degree of the field.
+# On tetrahedra the second search does nearly as well, at a tenth of the cost.
+_AT_SINGULARITIES = {
+    "triangle": (2, 10, 0.02),
+    "quadrilateral": (2, 10, 0.02),
+    "hexahedron": (0, 2, 0.2),
+}
 _LAYERS_FOR_LOADS = 3  # of cells round those in doubt: the search has spread their false tractions
 _CLASSES = 128  # of cells, each with half the doubt of the one before
 
@@ -77,7 +84,7 @@ def is_solvable_whole(stress: RecoveredStress) -> bool:
     """Whether the whole mesh could be one zone. Collective."""
     cells = stress.model.cells
     return _is_affordable(
-        stress, traction_degree(cells.element), total(cells.comm, cells.count), 0, 1
+        stress, traction_degree(cells.element), total(cells.comm, cells.count), 0, _IF_SEVERE
     )
 
 
@@ -136,11 +143,12 @@ class _Rounds:
         On affine cells a second search does that, but it is weak on curved ones. On a hexahedron,
         all tractions of the stress's own degree are already richer than its element's.
         """
-        gain, threshold = _AT_SINGULARITIES[self._cells.dim], _OUTSTANDING
-        if self._cells.element.cell == basix.CellType.hexahedron:
-            gain, threshold = 0, 2
+        if self._cells.element.cell.name not in _AT_SINGULARITIES:
+            return
+        gain, threshold, effort = _AT_SINGULARITIES[self._cells.element.cell.name]
         degree = max(self._degree, self._lowest + gain)
-        self._solve(degree, self._errors[0] * self._outstanding(threshold), for_loads=False)
+        doubt = self._errors[0] * self._outstanding(threshold)
+        self._solve(degree, doubt, False, effort * self._cells.element.degree**2)
 
     @property
     def _error(self) -> float:
@@ -150,12 +158,14 @@ class _Rounds:
         """The mask of the cells with more than so many times the mean squared error."""
         return self._errors[0] > factor * self._error / total(self._cells.comm, self._cells.count)
 
-    def _solve(self, degree: int, doubt: np.ndarray, for_loads: bool) -> np.ndarray | None:
+    def _solve(
+        self, degree: int, doubt: np.ndarray, for_loads: bool, effort: float = 1.0
+    ) -> np.ndarray | None:
         """Solve round the cells in doubt if that is worthwhile, and return the zone's mask."""
         comm, before = self._cells.comm, self._error
         if total(comm, doubt) <= _WORTHWHILE * before or degree > _HIGHEST[self._cells.dim]:
             return None
-        zone = self._choose(degree, doubt, for_loads)
+        zone = self._choose(degree, doubt, for_loads, effort)
         if zone is None:
             return None
         better = solve_exactly(self.stress, np.flatnonzero(zone), degree, self._is_shaped)
@@ -172,7 +182,9 @@ class _Rounds:
             _log.debug("exact solve in %d cells at degree %d: bound from %.4g to %.4g", *figures)
         return zone
 
-    def _choose(self, degree: int, doubt: np.ndarray, for_loads: bool) -> np.ndarray | None:
+    def _choose(
+        self, degree: int, doubt: np.ndarray, for_loads: bool, effort: float
+    ) -> np.ndarray | None:
         """The mask of the cells most in doubt and of those round them, as far as we can afford."""
         cells, comm = self._cells, self._cells.comm
         severity = total(comm, doubt) / self._error
@@ -192,17 +204,19 @@ class _Rounds:
                 candidates = [wider | self._troubles.is_thin, wider, *candidates]
             for zone in candidates:
                 sizes = total(comm, zone), total(comm, zone & self._is_shaped)
-                if _is_affordable(self.stress, degree, *sizes, severity):
+                if _is_affordable(
+                    self.stress, degree, *sizes, effort * (1 + (_IF_SEVERE - 1) * severity**2)
+                ):
                     return zone
         return None
 
 
 def _is_affordable(
-    stress: RecoveredStress, degree: int, count: float, shaped: float, severity: float
+    stress: RecoveredStress, degree: int, count: float, shaped: float, effort: float
 ) -> bool:
     """Whether a zone of `count` cells, `shaped` with their true geometry, is worth its cost.
 
-    `severity` is the share of the squared error that is in doubt.
+    `effort` multiplies the operations that are allowed.
     """
     cells = stress.model.cells
     per_facet = cells.components * len(cells.element.facet.polynomial_degrees(degree))
@@ -211,7 +225,7 @@ def _is_affordable(
     rows = stress.model.kinematics.size * stress.basis(degree).size
     operations = (count + _TRUE_GEOMETRY * shaped) * (3 * rows + 6 * unknowns) * unknowns**2
     dofs = cells.V.dofmap.index_map.size_global * cells.components
-    allowed = (_OPERATIONS + _OPERATIONS_PER_DOF * dofs) * (1 + (_IF_SEVERE - 1) * severity**2)
+    allowed = (_OPERATIONS + _OPERATIONS_PER_DOF * dofs) * effort
     return (
         operations <= allowed
         and count * unknowns**2 <= _MOST_NUMBERS
