@@ -44,7 +44,9 @@ VISIBLE_IN_WIDTH = 1e-2
 ERROR_INTEGRAL_SETTLED = 1e-7
 # On a curved cell it is this share if the data are plain: its map can hide no narrow feature.
 MAP_INTEGRAL_SETTLED = 1e-3
-# And this one if they are not.
+# Or this one, once the rule is exact for all but the division by a determinant that varies little.
+MAP_NEARLY_EXACT = 1e-2
+# And this one if the data are not plain.
 MAP_AND_DATA_SETTLED = 1e-5
 # The last changes are added to the bound. They are a caveat if, in the cells that have not settled,
 # they exceed this share of its square.

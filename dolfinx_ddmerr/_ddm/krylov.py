@@ -15,6 +15,7 @@ from .options import FIXED_TYPES, Options
 from .petsc import free_dropped
 from .strategy import Strategy
 
+_NOT_CONVERGED = 91  # PETSc's code for that error
 _NO_RTOL = np.finfo(float).tiny  # what the KSP shows until someone gives it an rtol
 
 
@@ -82,6 +83,9 @@ class Krylov:
             for temporary in (x, b, operator):
                 temporary.destroy()
         run.raise_kept()
+        # PETSc itself keeps quiet at max_it if it believes that this is an inner solve.
+        if self.ksp.getErrorIfNotConverged() and self.ksp.getConvergedReason() < 0:
+            raise PETSc.Error(_NOT_CONVERGED)
         return run.iterate
 
     def destroy(self) -> None:

@@ -25,7 +25,7 @@ type Pair = tuple[RecoveredStress, np.ndarray]  # with a cell field
 type StressOf = Callable[[Material, np.ndarray, Selection], np.ndarray]
 
 # The degrees to add, one after the other, to a rule that would be exact on an affine cell with
-# constant data. They about double, so that even a slow convergence shows in the last change.
+# constant data.
 _FINER = {2: (0, 2, 6, 14, 30, 62), 3: (0, 2, 6, 14, 30)}
 _STRONGLY_CURVED = 0.3  # below this share of det J at the centre, the first two rules are skipped
 _POINTS_AT_ONCE = 60_000  # of all the cells in a batch
@@ -36,7 +36,7 @@ class Mismatch:
     """The products of the differences of some pairs, on each cell."""
 
     products: np.ndarray  # (pairs, pairs, cells)
-    uncertainty: np.ndarray  # the same shape: their change from the rule before the last
+    uncertainty: np.ndarray  # the same shape: what their quadrature may lack
     is_resolved: bool  # whether the quadrature has converged
 
 
@@ -153,7 +153,9 @@ class _Quadrature:
             [_field_degree(pairs)] if is_simplex else [x.degree for x in data if x.is_polynomial]
         )
         self._lowest = max(2 * max(known, default=0), *(x.asked_degree for x in data))
-        is_plain = data[0].is_cellwise_constant and all(x.is_polynomial for x in data)
+        self._is_plain = is_plain = data[0].is_cellwise_constant and all(
+            x.is_polynomial for x in data
+        )
         if_curved = tolerances.MAP_INTEGRAL_SETTLED if is_plain else tolerances.MAP_AND_DATA_SETTLED
         self._settled = np.where(
             self._model.cells.is_curved, if_curved, tolerances.ERROR_INTEGRAL_SETTLED
@@ -161,41 +163,54 @@ class _Quadrature:
 
     def integrate(self, chosen: np.ndarray, roughly: bool) -> bool:
         """Fill in the cells of a mask, and say whether the rules were fine enough. Collective."""
-        cells = self._model.cells
-        finer, diagonal = np.array(_FINER[cells.dim]), np.diag_indices(len(self._pairs))
-        level = 2 * (cells.least_volume < _STRONGLY_CURVED)
+        cells, diagonal = self._model.cells, np.diag_indices(len(self._pairs))
+        finer, is_strongly_curved = (
+            np.array(_FINER[cells.dim]),
+            cells.least_volume < _STRONGLY_CURVED,
+        )
+        level, lowest = (
+            2 * is_strongly_curved,
+            np.maximum(2 * self._degrees.astype(int), self._lowest),
+        )
         if roughly:
-            self._evaluate(chosen, finer[level][None])
+            self._evaluate(chosen, lowest + finer[level][None])
             return True
-        rounding = [
-            (tolerances.FORCE_ROUNDING * stress.forces.magnitude) ** 2 for stress, _ in self._pairs
-        ]
+        rounding = [(tolerances.FORCE_ROUNDING * x.forces.magnitude) ** 2 for x, _ in self._pairs]
+        # From this rule on, all is integrated exactly but for the division by det J.
+        enough = 2 * (self._degrees + cells.geometry.total_degree)
         count, is_open = total(cells.comm, cells.count), chosen
-        self._evaluate(chosen, finer[[level, level + 1]])
+        self._evaluate(chosen, lowest + finer[[level, level + 1]])
         level += 1
         while True:
             squares, changes = self._products[diagonal], self._uncertainty[diagonal]
             sums = np.array([total(cells.comm, x) for x in squares]) + rounding
-            is_open = is_open & (changes > self._settled * (squares + sums[:, None] / count)).any(
-                axis=0
+            is_close = (
+                self._is_plain
+                & cells.is_curved
+                & ~is_strongly_curved
+                & (lowest + finer[level] >= enough)
             )
+            settled = np.where(is_close, tolerances.MAP_NEARLY_EXACT, self._settled)
+            is_open = is_open & (changes > settled * (squares + sums[:, None] / count)).any(axis=0)
             rising = is_open & (level + 1 < len(finer))
             if not on_any(cells.comm, rising.any()):
                 break
             level += rising
-            self._evaluate(rising, finer[level][None])
+            self._evaluate(rising, lowest + finer[level][None])
         left = np.array([total(cells.comm, x[is_open]) for x in changes])
+        # What would remain if the error of a rule fell only in proportion to its degree.
+        self._uncertainty *= np.maximum((lowest + finer[level - 1]) / np.diff(finer)[level - 1], 1)
         return bool((left <= tolerances.ERROR_INTEGRAL_UNRESOLVED * sums).all())
 
-    def _evaluate(self, chosen: np.ndarray, extras: np.ndarray) -> None:
-        """Apply one rule after the other, raised by `extras` (rules, cells). Collective."""
+    def _evaluate(self, chosen: np.ndarray, rules: np.ndarray) -> None:
+        """Apply one or two rules, of the degrees `rules` (rules, cells), in turn. Collective."""
         cells = self._model.cells
-        rules = np.maximum(2 * self._degrees.astype(int), self._lowest) + extras
         # Cells go together if they have the same rules, degree and kind. All ranks take each turn.
-        keys = ((rules[-1] * 256 + rules[0]) * 16 + self._degrees) * 2 + cells.is_curved
-        keys = np.where(chosen, keys, -1)
-        while (key := maximum(cells.comm, keys.max(initial=-1))) >= 0:
-            last, first = divmod(int(key) // 32, 256)
+        kinds = rules[0], rules[-1], self._degrees, cells.is_curved
+        sizes = (int(maximum(cells.comm, rules.max(initial=0))) + 1,) * 3 + (2,)
+        keys = np.where(chosen, np.ravel_multi_index(kinds, sizes), -1)
+        while (key := int(maximum(cells.comm, keys.max(initial=-1)))) >= 0:
+            first, last = map(int, np.unravel_index(key, sizes)[:2])
             self._evaluate_group(np.flatnonzero(keys == key), list(dict.fromkeys([first, last])))
             keys[keys == key] = -1
 
