@@ -163,6 +163,18 @@ def test_a_tolerance_in_a_conditional_moves_the_switch_and_says_so():
     assert ["within a hair" in sentence for sentence in estimate.assumptions] == [True]
 
 
+def test_a_law_is_not_judged_by_what_it_does_within_a_hair_of_the_edge():
+    domain = meshes.box((1, 1), (8, 8))
+    V, u, v = problems.arguments(domain, vector=False)
+    conductivity = conditional(ufl.SpatialCoordinate(domain)[0] > 0.5 + 1e-9, 2, 1)
+    a = conductivity * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
+    pulled = problems.boundary(domain, problems.plane(0, 1))(1)
+    problem = problems.Problem(a, v * pulled, [problems.clamp(V, problems.plane(0, 0))])
+    estimate = solved(problem, rtol=1e-12).estimate
+    assert estimate.guaranteed and estimate.relative < 1e-9  # the solution is linear in each half
+    assert ["within a hair" in sentence for sentence in estimate.assumptions] == [True]
+
+
 def test_a_small_source_loses_the_guarantee():
     def disc(x, y):
         return conditional((x - 0.3) ** 2 + (y - 0.41) ** 2 < 1e-6, 1, 0)

@@ -131,7 +131,7 @@ def quadratic_square(move):
 @pytest.mark.any_ranks
 def test_a_folded_cell_is_refused_with_its_place_and_the_remedy():
     problem = problems.under_gravity(quadratic_square((0, 0.26)), 2)
-    message = r"1 degenerate cell.*near \(0\.666667, 0\.376667\).*Mesh\.HighOrderOptimize"
+    message = r"1 degenerate cell.*near \(0\.6667, 0\.3767\).*Mesh\.HighOrderOptimize"
     with pytest.raises(ddmerr.UnsupportedProblemError, match=message):
         ddmerr.LinearProblem(*problem.forms)
 

@@ -8,7 +8,6 @@ from dolfinx import fem
 
 from .. import _tolerances as tolerances
 from .._equilibration.recovery import Recovery
-from .._forms.places import place_of
 from .._forms.statement import ProblemStatement
 from .._mesh.cells import Cells
 from .._tools.parallel import maximum, total
@@ -140,7 +139,7 @@ def _concentration(cells: Cells, squares: np.ndarray) -> tuple[str, ...]:
     if not share > 0.5 or cell_count < _MANY_CELLS:
         return ()
     count, worst = int(total(comm, len(large))), maximum(comm, large.max(initial=0))
-    place = place_of(cells, np.flatnonzero(squares == worst))
+    place = cells.place_of(np.flatnonzero(squares == worst))
     return (
         f"{count} of the {cell_count} cells {'holds' if count == 1 else 'hold'} {share:.0%} of the "
         f"squared bound, and the worst is at {place}. Look there for a singularity or a badly "

@@ -26,11 +26,13 @@ long upper_part(long rows, const int32_t *order, const int32_t *place, const dou
         FOR(k, length) {
             const double *block = blocks + (long)source[k] * M * M;
             long other = indices[source[k]];
-            EACH(i, M) EACH(j, M)
-                values[((first + k) * M + i) * M + j] =
-                    scale[node * M + i] * block[i * M + j] * scale[other * M + j];
+            EACH(i, M)
+                EACH(j, M)
+                    values[((first + k) * M + i) * M + j] =
+                        scale[node * M + i] * block[i * M + j] * scale[other * M + j];
         }
-        EACH(i, M) values[(first * M + i) * M + i] = 1;
+        EACH(i, M)
+            values[(first * M + i) * M + i] = 1;
         starts[row + 1] = first + length;
     }
     return starts[rows];

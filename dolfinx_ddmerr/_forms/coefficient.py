@@ -122,7 +122,7 @@ class Coefficient:
         inside = element.rule(max(2 * element.degree + 2, self.asked_degree))[0]
         corners = element.near_vertices()
         if self.slivers:  # they are no part of the datum as we read it
-            corners = corners + features.SLIVER_WIDTH * (element.vertices.mean(axis=0) - corners)
+            corners = corners + tolerances.SLIVER_WIDTH * (element.vertices.mean(axis=0) - corners)
         return np.vstack([corners, inside])
 
     def check_finite(self) -> None:

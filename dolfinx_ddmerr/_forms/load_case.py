@@ -16,7 +16,6 @@ from .boundary_marks import count_loads
 from .coefficient import Coefficient
 from .distributed_load import DistributedLoad
 from .law import Material, vanishes
-from .places import place_of
 from .stiffness_model import StiffnessModel
 
 
@@ -163,7 +162,7 @@ class LoadCase:
         if not on_any(cells.comm, len(gaps)):
             return ()
         return (
-            f"A ds term acts on a facet near {place_of(cells, gaps)} that is taken as supported, "
+            f"A ds term acts on a facet near {cells.place_of(gaps)} that is taken as supported, "
             "since all its dofs are constrained. If it is a gap in the support, give it a tag of "
             "its own in a ds measure of `L`, or refine the mesh there.",
         )

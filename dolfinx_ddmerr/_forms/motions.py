@@ -18,7 +18,6 @@ from .._mesh.facets import Facets
 from .._tools.batched import chunks, sum_by
 from .._tools.parallel import Route, global_indices, offset, on_any, total
 from .kinematics import Kinematics
-from .places import place_of
 
 type Operator = Callable[[np.ndarray], np.ndarray]  # on cell fields
 type Offer = tuple[np.ndarray, np.ndarray]  # the free motions at some dofs, and their numbers
@@ -129,7 +128,7 @@ class FreeMotions:
         loose = np.flatnonzero(np.isin(bodies.labels, members))
         return (
             f"The mesh is in {bodies.count} pieces that share no facet. The loose part has "
-            f"{total(cells.comm, len(loose)):.0f} cells, one of them at {place_of(cells, loose)}. "
+            f"{total(cells.comm, len(loose)):.0f} cells, one of them at {cells.place_of(loose)}. "
             "If the pieces should be bonded, merge their nodes, as gmsh's occ.fragment does."
         )
 

@@ -21,7 +21,6 @@ from .._tools.errors import UnsupportedProblemError, refuse_if
 from .._tools.parallel import maximum, on_all, on_any, total
 from .boundary_marks import read_marks
 from .facet_table import FacetTable
-from .places import place_of
 from .support_rule import choose_facets
 
 
@@ -149,7 +148,7 @@ def _assumptions(cells: Cells, cells_of_facets: np.ndarray) -> tuple[str, ...]:
         return ()
     return (
         f"Facets are taken as supported because all their dofs are constrained. For {count} of "
-        f"them, such as the one near {place_of(cells, cells_of_facets)}, that may be an accident "
+        f"them, such as the one near {cells.place_of(cells_of_facets)}, that may be an accident "
         "of the mesh. If one is meant to be free, give it a tag of its own in a ds measure of the "
         "forms, give each support its own condition, or refine the mesh there.",
     )

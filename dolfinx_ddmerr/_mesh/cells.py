@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 from dolfinx import fem
@@ -19,7 +21,7 @@ from .. import _tolerances as tolerances
 from .._tools import compatibility
 from .._tools.batched import chunks, cofactors, sum_by, tabulated, transposed
 from .._tools.errors import UnsupportedProblemError
-from .._tools.parallel import Sharing, minimum, on_all, on_any, total
+from .._tools.parallel import Sharing, maximum, minimum, on_all, on_any, total
 from .bernstein import bernstein
 from .element import ReferenceElement, reference_element
 
@@ -197,16 +199,17 @@ class Cells:
     def _shifted_geometry(self) -> np.ndarray:
         return np.subtract(self.mesh.geometry.x[:, : self.dim].T, self.corner[:, None], order="C")
 
+    def place_of(self, some: np.ndarray) -> str:
+        """The centre of the leftmost of some cells, which at least one rank has. Collective."""
+        centres = self.coordinates(some).mean(axis=1).T + self.corner
+        first = tuple(centres[np.lexsort(centres.T[::-1])[0]]) if len(some) else (np.inf,)
+        return "(" + ", ".join(f"{x:.4g}" for x in self.comm.allreduce(first, MPI.MIN)) + ")"
+
     def refuse_folded(self, badness: np.ndarray, fault: str) -> None:
         """Refuse the mesh if any cell has a positive `badness`, and say where. Collective."""
         if not (count := round(total(self.comm, badness > 0))):
             return
-        worst = -minimum(self.comm, -badness.max(initial=0))
-        rank = minimum(self.comm, self.comm.rank if (badness == worst).any() else self.comm.size)
-        centre = np.zeros(self.dim)
-        if self.comm.rank == rank:
-            centre += self.coordinates(np.argmax(badness)[None]).mean(axis=1)[:, 0] + self.corner
-        self.comm.Bcast(centre, int(rank))
+        place = self.place_of(np.flatnonzero(badness == maximum(self.comm, badness.max(initial=0))))
         advice = "Repair the mesh."
         if self.geometry.degree > 1:
             advice = (
@@ -215,7 +218,7 @@ class Cells:
             )
         raise UnsupportedProblemError(
             f"The mesh has {count} degenerate cell{'s' * (count > 1)}: {fault}. The worst is near "
-            f"({', '.join(f'{x:.6g}' for x in centre)}). {advice}"
+            f"{place}. {advice}"
         )
 
     def _measure(self) -> np.ndarray:

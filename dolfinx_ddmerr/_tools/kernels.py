@@ -28,7 +28,6 @@ _FOR_THIS_PROCESSOR = ["-march=native"]
 _SCALARS = {"long": ctypes.c_long, "double": ctypes.c_double}
 _ARRAYS = {
     "double": np.float64,
-    "float": np.float32,
     "int64_t": np.int64,
     "int32_t": np.int32,
     "int8_t": np.int8,
@@ -38,33 +37,31 @@ _DEFINITION = re.compile(r"^(void|long|double) (\w+)\(([^)]*)\)", re.MULTILINE)
 
 
 @cache
-def kernels(module_file: str, **macros: int | str) -> Any:
+def kernels(module_file: str, **macros: int) -> Any:
     """The functions of a module's C file that are not static, as attributes.
 
     They take NumPy arrays for pointers, and `None` for a null pointer. An array for a `const`
-    pointer is converted if need be; any other must be contiguous and of the declared type. The
-    type `real` is `double` unless the macro `REAL` says `float`.
+    pointer is converted if need be; any other must be contiguous and of the declared type.
     """
     path = Path(module_file).with_suffix(".c")
     source = path.read_text()
     library = _load(path, source, [f"-D{name}={value}" for name, value in macros.items()])
-    arrays = _ARRAYS | {"real": _ARRAYS[str(macros.get("REAL", "double"))]}
     return SimpleNamespace(
         **{
-            name: _wrap(getattr(library, name), result, parameters, arrays)
+            name: _wrap(getattr(library, name), result, parameters)
             for result, name, parameters in _DEFINITION.findall(source)
         }
     )
 
 
-def _wrap(function: Any, result: str, parameters: str, arrays: dict[str, Any]) -> Callable:
+def _wrap(function: Any, result: str, parameters: str) -> Callable:
     """A Python function that checks its arguments against the C function's declaration."""
     pointers, argument_types = [], []
     for position, parameter in enumerate(re.sub(r"/\*.*?\*/", "", parameters).split(",")):
         words = re.findall(r"\w+", parameter)
         is_const = words[0] == "const"
         if "*" in parameter:
-            pointers.append((position, np.dtype(arrays[words[is_const]]), is_const))
+            pointers.append((position, np.dtype(_ARRAYS[words[is_const]]), is_const))
         argument_types.append(ctypes.c_void_p if "*" in parameter else _SCALARS[words[0]])
     function.argtypes, function.restype = argument_types, _SCALARS.get(result)
 

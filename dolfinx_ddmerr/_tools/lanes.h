@@ -10,12 +10,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#ifndef REAL
-#define REAL double
-#endif
-typedef REAL real;
-typedef real lanes __attribute__((vector_size(64), aligned(sizeof(real))));
-enum { LANES = sizeof(lanes) / sizeof(real) };
+typedef double lanes __attribute__((vector_size(64), aligned(sizeof(double))));
+enum { LANES = sizeof(lanes) / sizeof(double) };
 #define ZERO ((lanes){0})
 
 /* A loop of any length, a short one that is written out, and one over the groups of LANES cells. */
@@ -26,7 +22,7 @@ enum { LANES = sizeof(lanes) / sizeof(real) };
 
 /* The group of cells from `first`, in one row of an array with `count` cells. The lanes beyond the
    last cell repeat it when loaded, and are not stored. */
-static __attribute__((noinline, unused)) lanes load_last(const real *values, long left)
+static __attribute__((noinline, unused)) lanes load_last(const double *values, long left)
 {
     lanes result;
     FOR(lane, LANES)
@@ -34,21 +30,21 @@ static __attribute__((noinline, unused)) lanes load_last(const real *values, lon
     return result;
 }
 
-INLINE lanes load(const real *array, long row, long first, long count)
+INLINE lanes load(const double *array, long row, long first, long count)
 {
-    const real *values = array + row * count + first;
+    const double *values = array + row * count + first;
     return first + LANES <= count ? *(const lanes *)values : load_last(values, count - first);
 }
 
-static __attribute__((noinline, unused)) void store_last(real *values, long left, lanes value)
+static __attribute__((noinline, unused)) void store_last(double *values, long left, lanes value)
 {
     FOR(lane, left)
         values[lane] = value[lane];
 }
 
-INLINE void store(real *array, long row, long first, long count, lanes value)
+INLINE void store(double *array, long row, long first, long count, lanes value)
 {
-    real *values = array + row * count + first;
+    double *values = array + row * count + first;
     if (first + LANES <= count)
         *(lanes *)values = value;
     else
@@ -70,7 +66,7 @@ INLINE lanes magnitude(lanes value)
 }
 
 /* y = table x, for a table (rows, columns) that all cells share. Eight sums stay in registers. */
-INLINE void apply_table(long rows, long columns, const real *table, const lanes *x, lanes *y)
+INLINE void apply_table(long rows, long columns, const double *table, const lanes *x, lanes *y)
 {
     long row = 0;
     for (; row + 8 <= rows; row += 8) {
@@ -92,7 +88,7 @@ INLINE void apply_table(long rows, long columns, const real *table, const lanes 
 }
 
 /* x = transpose(table) y. */
-INLINE void apply_transposed(long rows, long columns, const real *table, const lanes *y, lanes *x)
+INLINE void apply_transposed(long rows, long columns, const double *table, const lanes *y, lanes *x)
 {
     long column = 0;
     for (; column + 12 <= columns; column += 12) {

@@ -18,6 +18,7 @@ import numpy as np
 from ..._forms.distributed_load import DistributedLoad, Polynomials
 from ..._forms.kinematics import Kinematics
 from ..._mesh.element import ReferenceElement
+from ..._tools.least_squares import constrained_least_squares, matrix_roots, right_inverse
 from ..._tools.parallel import global_indices
 from ..local_problems.lifting import (
     bubble_table,
@@ -32,12 +33,9 @@ from ..local_problems.stress_space import cell_polynomials, stress_space
 from ..projected_loads import project_body_load
 
 _NUMBERS_AT_ONCE = 1_500_000  # in the matrices A of a batch
-_SHIFT = 1e-12  # keeps A^T A, scaled to a unit diagonal, positive in floating point
-_SMALLEST_PIVOT = 1e-3  # below it, Cholesky's factor of A^T A is too rough, and QR takes over
 _RIDGE = (
     1e-6  # keeps the skew bubbles apart, which a nearly affine cell can hardly tell from others
 )
-_NO_SPRING = 1e-13  # an eigenvalue of a spring matrix below this share of the largest is zero
 _STRONGLY_CURVED = 0.3  # below this share of det J at the centre, a finer rule is used
 
 
@@ -173,8 +171,8 @@ class CellProblems:
             extra[:, :springs, -1] = start[:, start.shape[1] - springs :]
             ridge = _RIDGE * np.linalg.norm(A[..., skew_bubbles], axis=1)
             extra[:, springs:, skew_bubbles] = ridge[:, None] * np.eye(ridge.shape[1])
-            solution = _constrained_least_squares(A, extra, balance)
-            rebalance = _right_inverse(balance[..., : self.tractions])
+            solution = constrained_least_squares(A, extra, balance)
+            rebalance = right_inverse(balance[..., : self.tractions])
             self.batches.append(
                 CellMatrices(some, table, start, to_stretch, *solution, balance, rebalance)
             )
@@ -216,7 +214,7 @@ class CellProblems:
         to_stretch = np.zeros((count, loads, 0))
         if self._springs:  # the unknowns are scaled so that their squares sum to the energy
             modal, nodal = (x[places] for x in self._springs)
-            root, to_stretch = _roots(modal)
+            root, to_stretch = matrix_roots(modal)
             forces = -modal @ to_stretch
             data[:, -loads:, size - springs : size] = (pull @ forces.reshape(count, m, -1)).reshape(
                 forces.shape
@@ -347,44 +345,3 @@ def _facet_moments(element: ReferenceElement, degree: int) -> np.ndarray:
     """(nodes of a facet, polynomials): the nodal forces of each polynomial traction."""
     points, weights = element.facet.rule(element.degree + degree)
     return element.facet.values(points).T * weights @ element.facet.polynomials(degree, points)
-
-
-def _roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R with R^T R = M, and its pseudo-inverse, for semi-definite matrices M."""
-    values, vectors = np.linalg.eigh(matrices)
-    is_kept = values > _NO_SPRING * values[:, -1:]
-    roots = np.sqrt(np.where(is_kept, values, 1))[:, None]
-    return (vectors * roots * is_kept[:, None]).swapaxes(1, 2), vectors / roots * is_kept[:, None]
-
-
-def _constrained_least_squares(
-    A: np.ndarray, extra: np.ndarray, C: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`best` and `response`, from (A r), further rows of it, and C."""
-    gram = A.swapaxes(1, 2) @ A + extra.swapaxes(1, 2) @ extra
-    scale = np.sqrt(np.einsum("cii->ci", gram))
-    scale[scale == 0] = 1
-
-    # A basis of the changes that keep the balance. One more column passes r through.
-    motions = C.shape[1]
-    Q = np.linalg.qr((C / scale[:, None, :-1]).swapaxes(1, 2), mode="complete")[0]
-    Q /= scale[:, :-1, None]
-    basis = np.zeros((len(A), A.shape[2], A.shape[2] - motions))
-    basis[:, :-1, :-1], basis[:, -1, -1] = Q[..., motions:], 1 / scale[:, -1]
-
-    # The triangular factor of (A r) in that basis. The last entry may be anything but zero.
-    shift = np.diag(np.r_[np.full(basis.shape[2] - 1, _SHIFT), 1])
-    R = np.linalg.cholesky(basis.swapaxes(1, 2) @ gram @ basis + shift, upper=True)
-    if (thin := np.einsum("cii->ci", R).min(axis=1) < _SMALLEST_PIVOT).any():
-        R[thin] = np.linalg.qr(
-            np.concatenate([A[thin], extra[thin]], axis=1) @ basis[thin], mode="r"
-        )
-
-    response = basis[:, :-1, :-1] @ np.linalg.inv(R[:, :-1, :-1])
-    return -(response @ R[:, :-1, -1:])[..., 0] * scale[:, -1:], response
-
-
-def _right_inverse(C: np.ndarray) -> np.ndarray:
-    """The least solutions (cells, unknowns, motions) for each unit resultant."""
-    Q, triangle = np.linalg.qr(C.swapaxes(1, 2))
-    return Q @ np.linalg.inv(triangle).swapaxes(1, 2)
