@@ -194,11 +194,6 @@ def frozen(form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
     return ufl.replace(form, copies) if copies else form
 
 
-def on_space(form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
-    """The form with its arguments taken from another space."""
-    return ufl.replace(form, {v: ufl.Argument(V, v.number()) for v in form.arguments()})
-
-
 def with_quadrature(form: ufl.Form, element: ReferenceElement, degree: int) -> ufl.Form:
     """The form with `ReferenceElement.rule` of this degree, whatever the user asked for."""
 

@@ -33,9 +33,8 @@ from ..local_problems.stress_space import cell_polynomials, stress_space
 from ..projected_loads import project_body_load
 
 _NUMBERS_AT_ONCE = 1_500_000  # in the matrices A of a batch
-_RIDGE = (
-    1e-6  # keeps the skew bubbles apart, which a nearly affine cell can hardly tell from others
-)
+# Keeps the skew bubbles apart, which a nearly affine cell can hardly tell from the others.
+_RIDGE = 1e-6
 _STRONGLY_CURVED = 0.3  # below this share of det J at the centre, a finer rule is used
 
 
@@ -67,12 +66,9 @@ class CellProblems:
         self._stress, self._members, self._degree = stress, members, degree
         self._model, self._load_case = model, load_case = stress.model, stress.forces.load_case
         self._element, self._components = model.cells.element, model.cells.components
-        self.turns = facet_turns(
-            stress, members, degree
-        )  # (cells, facets, own, shared polynomials)
-        self.tractions = (
-            self._components * self.turns.shape[1] * self.turns.shape[2]
-        )  # the first unknowns
+        self.turns = facet_turns(stress, members, degree)
+        # How many of a cell's unknowns are tractions. They come first.
+        self.tractions = self._components * self.turns.shape[1] * self.turns.shape[2]
         load = project_body_load(load_case, stress.u, max(degree - 1, 1), members)[1]
         self._load = load.on(slice(None), degree - 1)
         self._springs = spring_matrices(load_case.body, members, degree - 1) if model.c else None

@@ -24,9 +24,8 @@ from .zones import improve_zones, is_solvable_whole
 # it falls steadily, and the steps are much of the price of a bound.
 _PATIENCE = {2: 30, 3: 6}
 _STEPS_BEFORE_SOLVING = 200  # about what a direct solve on the whole mesh costs
-_DOMINANT = (
-    1000  # a cell with more than 1 / _DOMINANT of the squared error is worth a higher degree
-)
+# A cell with more than 1 / _DOMINANT of the squared error is worth a higher degree.
+_DOMINANT = 1000
 _HIGHEST = {2: 5, 3: 3}  # by dimension, the degree of stress beyond which that costs too much
 _ROUNDING = 1e-15  # an error below this share of `NodalForces.magnitude` cannot be lowered
 

@@ -95,10 +95,8 @@ class _Rounds:
         """`errors` are the `rough_errors` of all cells."""
         self.stress, self._troubles, self._errors = stress, troubles, errors
         self._cells = cells = stress.model.cells
-        self._lowest, self._degree = (
-            traction_degree(cells.element),
-            0,
-        )  # the latter of the last solve
+        self._lowest = traction_degree(cells.element)
+        self._degree = 0  # that of the last solve
         is_hexahedron = cells.element.cell == basix.CellType.hexahedron  # its true geometry is dear
         self._is_shaped = troubles.is_squeezed if is_hexahedron else troubles.is_misjudged
 
@@ -197,9 +195,8 @@ class _Rounds:
         needed = np.count_nonzero(sums[::-1].cumsum() > spared)
         for last in np.flatnonzero(sums[:needed])[::-1]:
             candidates = [_grown(cells, classes <= last, 1)]
-            if (
-                for_loads
-            ):  # a load on thin cells must be carried through them all, or else by bending
+            # A load on thin cells must be carried through them all, or else by bending.
+            if for_loads:
                 wider = _grown(cells, candidates[0], _LAYERS_FOR_LOADS - 1)
                 candidates = [wider | self._troubles.is_thin, wider, *candidates]
             for zone in candidates:
