@@ -41,10 +41,7 @@ class RefinedStress(RecoveredStress):
         points, weights = self.rule(rule_degree)
         gradients = _fine_basis(element, points)[1:]
         basis = kinematics.strains.reshape(kinematics.components, element.dim, -1)
-        strains = np.einsum("ijs,jqn->qsin", basis, gradients).reshape(
-            len(points), kinematics.size, -1
-        )
-        rigid = linalg.null_space(strains.reshape(-1, strains.shape[-1]), rcond=1e-10)
+        problems = _NeumannProblems(basis, gradients, weights)
         traction_work, load_work = _data_work(element, loads.polynomial.degree)
         stress_work = (gradients * weights[:, None]).reshape(-1, gradients.shape[-1]).T
         material_of, flux_of = model.law.at(points), self.forces.load_case.flux(points)
@@ -61,10 +58,11 @@ class RefinedStress(RecoveredStress):
             residual = residual.reshape(-1, count).T
 
             root = model.law.reference_root(cells)
-            roots = inverse_factor(product(transposed(root), root)).transpose(2, 0, 1)[:, None]
+            roots = inverse_factor(product(transposed(root), root))
+            laws = product(transposed(roots), roots).transpose(2, 0, 1)
             change = np.empty((kinematics.size, len(points), count))
-            for some in chunks(count, strains.size // 50 + 1):
-                change[..., some] = _solve(roots[some], strains, weights, rigid, residual[some])
+            for some in chunks(count, residual.shape[1] ** 2 // 10):
+                change[..., some] = problems.stresses(laws[some], residual[some])
             change = model.push(np.tensordot(basis, change, 1).reshape(len(flux), -1, count), cells)
             jacobian = material.metric.jacobian / material.metric.volume
             stress = product(flux + change.reshape(flux.shape), transposed(jacobian))
@@ -73,20 +71,29 @@ class RefinedStress(RecoveredStress):
         return sample
 
 
-def _solve(
-    roots: np.ndarray,
-    strains: np.ndarray,
-    weights: np.ndarray,
-    rigid: np.ndarray,
-    right: np.ndarray,
-) -> np.ndarray:
-    """The stresses (strains, q, cells) of Neumann problems. The batch comes first, for LAPACK."""
-    scaled = roots @ strains
-    rows = (scaled * np.sqrt(weights)[:, None, None]).reshape(len(roots), -1, len(rigid))
-    K = rows.swapaxes(1, 2) @ rows
-    K += K.max(axis=(1, 2), keepdims=True) * (rigid @ rigid.T)
-    u = np.linalg.solve(K, right[..., None])
-    return (roots.swapaxes(2, 3) @ (scaled @ u[:, None]))[..., 0].T
+class _NeumannProblems:
+    """Finite elements on the refined reference cell. The batch comes first, for LAPACK."""
+
+    def __init__(self, basis: np.ndarray, gradients: np.ndarray, weights: np.ndarray):
+        """`basis` (components, dim, strains) gives strains from `gradients` (dim, q, nodes)."""
+        self._basis, self._gradients = basis, gradients
+        self._products = np.tensordot(gradients * weights[:, None], gradients, (1, 1))
+        rigid = linalg.null_space(self._stiffness(np.eye(basis.shape[2])[None])[0], rcond=1e-10)
+        self._on_rigid_motions = rigid @ rigid.T
+
+    def stresses(self, laws: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        """(strains, q, cells), from laws (cells, strains, strains) and forces (cells, dofs)."""
+        K = self._stiffness(laws)
+        K += K.max(axis=(1, 2), keepdims=True) * self._on_rigid_motions
+        u = np.linalg.solve(K, forces[..., None]).reshape(len(K), len(self._basis), -1)
+        grad_u = np.tensordot(u, self._gradients, (2, 2))
+        strains = np.einsum("ijs,cijq->csq", self._basis, grad_u, optimize=True)
+        return (laws @ strains).transpose(1, 2, 0)
+
+    def _stiffness(self, laws: np.ndarray) -> np.ndarray:
+        tensors = np.einsum("ijs,cst,klt->cijkl", self._basis, laws, self._basis, optimize=True)
+        K = np.einsum("cijkl,jnlm->cinkm", tensors, self._products, optimize=True)
+        return K.reshape(len(laws), K.shape[1] * K.shape[2], -1)
 
 
 def _refinement(element: ReferenceElement) -> Split:
