@@ -64,10 +64,11 @@ def lame(domain, degree, radial=2):
 
 
 def heated(domain, degree):
-    """A uniform source, and zero at x = 0."""
+    """A source that grows with y, so that the solution is no polynomial. Zero at x = 0."""
     V, u, v = problems.arguments(domain, degree, vector=False)
     a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return problems.Problem(a, v * ufl.dx, [problems.clamp(V, problems.plane(0, 0))])
+    L = ufl.SpatialCoordinate(domain)[1] * v * ufl.dx
+    return problems.Problem(a, L, [problems.clamp(V, problems.plane(0, 0))])
 
 
 def holed_disc(occ, size):
