@@ -118,8 +118,11 @@ def _curved_rows():
 CURVED = dict(_curved_rows())
 
 
-def bonded_layer(domain, degree, where):
-    """Held underneath, with half a wave of pressure on top, or of body force."""
+def bonded_layer(domain, degree, where, rollers=()):
+    """Held underneath, with half a wave of pressure on top, or of body force.
+
+    `rollers` are the values of y at which a face may slide, but not move across.
+    """
     V, u, v = problems.arguments(domain, degree)
     dim, length = (
         domain.geometry.dim,
@@ -132,9 +135,9 @@ def bonded_layer(domain, degree, where):
         else problems.boundary(domain, problems.plane(dim - 1, 1))(1)
     )
     a = ufl.inner(problems.hooke(domain)(u), ufl.grad(v)) * ufl.dx
-    return problems.Problem(
-        a, -wave * v[dim - 1] * measure, [problems.clamp(V, problems.plane(dim - 1, 0))]
-    )
+    bcs = [problems.clamp(V, problems.plane(dim - 1, 0))]
+    bcs += [problems.clamp(V, problems.plane(1, y), 1) for y in rollers]
+    return problems.Problem(a, -wave * v[dim - 1] * measure, bcs)
 
 
 def on_springs(domain, degree, c=0.0, k=0.0):
@@ -158,10 +161,9 @@ def _stretched_rows():
                 )
     for cell, name in (("tetrahedron", "tetrahedra"), ("hexahedron", "hexahedra")):
         layer = partial(meshes.box, (500, 100, 1), (10, 2, 2), cell)
-        yield (
-            f"Bonded layer, {name} 100:1, pressure",
-            (1.5, on_mesh(layer, bonded_layer, where="pressure"), 1),
-        )
+        for edges, rollers in (("edges on rollers", (0, 100)), ("free edges", ())):
+            build = on_mesh(layer, bonded_layer, where="pressure", rollers=rollers)
+            yield f"Bonded layer, {name} 100:1, pressure, {edges}", (1.5, build, 1)
     for cell in ("triangle", "quadrilateral"):
         strip = partial(meshes.box, (40, 1), (24, 24), cell)
         yield f"Gravity, {cell}s 40:1", (1.15, on_mesh(strip), 1)

@@ -50,13 +50,23 @@ def root_sum_of_squares(function):
     return function.function_space.mesh.comm.allreduce(np.sum(owned(function) ** 2)) ** 0.5
 
 
+# There may be more ranks than cores, so no process takes threads, and MPICH sleeps while it waits.
+SHARING_CORES = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
+}
+
+
 def run(*arguments, ranks=1, timeout=600, **options):
     """Run Python, under mpiexec if asked, and return what it prints. Kills it all on time-out."""
     command = [sys.executable, *map(str, arguments)]
     if ranks > 1:
         mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
         command = [mpiexec, "-n", str(ranks), *command]
-    environment = {k: v for k, v in os.environ.items() if k != "DISPLAY"} | options.pop("env", {})
+    environment = {k: v for k, v in os.environ.items() if k != "DISPLAY"}
+    environment = SHARING_CORES | environment | options.pop("env", {})
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(
         command, env=environment, start_new_session=True, **pipes, **options

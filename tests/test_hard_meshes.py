@@ -49,6 +49,19 @@ def test_the_bound_is_guaranteed_and_sharp(name):
     assert 1 <= solver.estimate.upper_bound / true_error(problem, solver.u, build, degree) <= target
 
 
+@pytest.mark.slow
+def test_thin_hexahedra_pass_a_cubic_pressure_straight_through():
+    """Without Poisson's effect, the stress of the pressure alone is in equilibrium."""
+    domain = meshes.box((100, 100, 1), (2, 2, 2), "hexahedron")
+    V, u, v = problems.arguments(domain)
+    x, y, _ = ufl.SpatialCoordinate(domain) / 100
+    a = ufl.inner(problems.hooke(domain, nu=0)(u), ufl.grad(v)) * ufl.dx
+    L = x * x * y * v[2] * problems.boundary(domain, problems.plane(2, 1))(1)
+    problem = problems.Problem(a, L, [problems.clamp(V, problems.plane(2, 0))])
+    estimate = solved(problem, estimator=ddmerr.Estimator(lower_bound=True)).estimate
+    assert estimate.guaranteed and estimate.upper_bound < 1.05 * estimate.lower_bound
+
+
 def with_a_sliver(thickness, comm=COMM):
     """A cube of tetrahedra, with an inner node moved almost into the plane of three others."""
     unit = meshes.box((1, 1, 1), (3, 3, 3), comm=MPI.COMM_SELF).geometry

@@ -24,7 +24,6 @@ from ..local_problems.lifting import (
     bubble_table,
     flux_table,
     load_table,
-    traction_degree,
     traction_table,
 )
 from ..local_problems.mismatch import displacement_stress
@@ -133,10 +132,9 @@ class CellProblems:
 
     def _of_flux(self, cells: np.ndarray) -> np.ndarray:
         """The self-stress from which the lifting starts. A curved cell needs its skew part."""
-        forces, lowest = self._stress.forces, traction_degree(self._element)
-        table = flux_table(self._element.cell, self._model.kinematics, forces.flux_degree, lowest)
-        flux = self._model.pull(forces.flux[..., cells], cells).reshape(-1, len(cells))
-        return self._stress.basis(lowest).resized(table @ flux, self._degree)
+        forces, kinematics = self._stress.forces, self._model.kinematics
+        table = flux_table(self._element.cell, kinematics, forces.flux_degree, self._degree)
+        return table @ self._model.pull(forces.flux[..., cells], cells).reshape(-1, len(cells))
 
     def _add_batches(self, places: np.ndarray, rule_degree: int | None) -> None:
         """With the cells' true geometry at the points of a rule, or else as affine. Collective."""
