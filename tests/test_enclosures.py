@@ -9,7 +9,7 @@ from ufl import conditional, ds, dx
 
 import dolfinx_ddmerr as ddmerr
 from benchmarks import meshes, problems
-from dolfinx_ddmerr._forms import forms
+from dolfinx_ddmerr._forms import forms, interpreter
 from dolfinx_ddmerr._forms.coefficient import Coefficient
 from dolfinx_ddmerr._forms.kinematics import Kinematics
 from dolfinx_ddmerr._forms.law_floor import law_floor
@@ -173,6 +173,14 @@ def test_a_law_is_not_judged_by_what_it_does_within_a_hair_of_the_edge():
     estimate = solved(problem, rtol=1e-12).estimate
     assert estimate.guaranteed and estimate.relative < 1e-9  # the solution is linear in each half
     assert ["within a hair" in sentence for sentence in estimate.assumptions] == [True]
+
+
+def test_a_fine_rule_is_evaluated_a_few_cells_at_a_time(monkeypatch):
+    monkeypatch.setattr(interpreter, "_VALUES_AT_ONCE", 10_000)
+    datum = load(lambda x, y: ufl.sin(x) * y)
+    points = datum.region.element.rule(50)[0]
+    x, y = datum.region.coordinates(points)(datum.region.indices)
+    assert np.allclose(datum.at(points)(datum.region.indices)[0], np.sin(x) * y, atol=1e-14)
 
 
 def test_a_small_source_loses_the_guarantee():

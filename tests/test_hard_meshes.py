@@ -62,6 +62,20 @@ def test_thin_hexahedra_pass_a_cubic_pressure_straight_through():
     assert estimate.guaranteed and estimate.upper_bound < 1.05 * estimate.lower_bound
 
 
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_smooth_prestress_on_curved_cells(cell):
+    """The prestress is the stress of a field, which is therefore the solution."""
+    domain = meshes.mapped(hard_problems.quarter_tube, (3, 6), cell, 2)
+    V, u, v = problems.arguments(domain, 2)
+    x, stress = ufl.SpatialCoordinate(domain), problems.hooke(domain)
+    exact = x[0] * ufl.as_vector([ufl.sin(x[1]), ufl.sqrt(ufl.dot(x, x))])
+    a, L = (ufl.inner(stress(w), ufl.grad(v)) * ufl.dx(degree=8) for w in (u, exact))
+    problem = problems.Problem(a, L, [problems.clamp(V, problems.plane(0, 0))], exact)
+    solver = solved(problem)
+    assert solver.estimate.guaranteed
+    assert 1 <= solver.estimate.upper_bound / problem.error(solver.u, 16) < 1.25
+
+
 def with_a_sliver(thickness, comm=COMM):
     """A cube of tetrahedra, with an inner node moved almost into the plane of three others."""
     unit = meshes.box((1, 1, 1), (3, 3, 3), comm=MPI.COMM_SELF).geometry

@@ -21,6 +21,7 @@ __all__ = ["Coefficient", "Piece"]
 
 _FINER_DEGREES = {1: (2, 5, 8, 13, 23), 2: (2, 5, 8, 13, 23), 3: (2, 5, 8)}  # by dimension
 _QUICK_IN_NUMPY = 2e7  # operations for all items, which take less time than FFCx takes to start
+_MOST_COMPILED_POINTS = 500  # FFCx writes its tables out as C, which takes minutes for thousands
 
 
 class Coefficient:
@@ -142,7 +143,7 @@ class Coefficient:
         if not self or formula.is_uniform:
             return bool(self)
         work = total(cells.comm, self.region.count) * len(points) * len(formula.steps)
-        return formula.is_exact and work <= _QUICK_IN_NUMPY
+        return formula.is_exact and (work <= _QUICK_IN_NUMPY or len(points) > _MOST_COMPILED_POINTS)
 
     def _interpret(self, points: np.ndarray) -> Sampler:
         """The sampler that needs no compiler. Collective."""

@@ -23,6 +23,7 @@ from .degree import degree_by_direction
 from .formula import Formula, Step
 from .parts import Parts
 
+_VALUES_AT_ONCE = 20_000_000  # of all steps, at the points of some items
 _HIGHEST_DEGREE = 4  # of the lattice, unless an input needs more
 
 OPERATIONS: dict[str, Callable] = {
@@ -106,9 +107,20 @@ class Interpreter:
         """A function of the items that gives the outputs (outputs, q or 1, items or 1)."""
         basis = self.lattice.values(points)
 
-        def sample(items: Selection) -> np.ndarray:
-            nodal = self.inputs(self.region.indices[items])
+        def evaluate(indices: np.ndarray) -> np.ndarray:
+            nodal = self.inputs(indices)
             return self._run([x if len(x) == 1 else x[:1] + basis @ (x - x[:1]) for x in nodal])
+
+        def sample(items: Selection) -> np.ndarray:
+            indices = self.region.indices[items]
+            at_once = max(_VALUES_AT_ONCE // (len(points) * len(self.steps)), 1)
+            if self.is_uniform or len(indices) <= at_once:
+                return evaluate(indices)
+            parts = np.split(indices, range(at_once, len(indices), at_once))
+            values = [evaluate(part) for part in parts]
+            if values[0].shape[2] < len(parts[0]):  # the inputs cancel
+                return values[0]
+            return np.concatenate(values, axis=2)
 
         return sample
 

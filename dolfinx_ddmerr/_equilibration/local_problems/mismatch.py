@@ -153,9 +153,7 @@ class _Quadrature:
             [_field_degree(pairs)] if is_simplex else [x.degree for x in data if x.is_polynomial]
         )
         self._lowest = max(2 * max(known, default=0), *(x.asked_degree for x in data))
-        self._is_plain = is_plain = data[0].is_cellwise_constant and all(
-            x.is_polynomial for x in data
-        )
+        is_plain = data[0].is_cellwise_constant and all(x.is_polynomial for x in data)
         if_curved = tolerances.MAP_INTEGRAL_SETTLED if is_plain else tolerances.MAP_AND_DATA_SETTLED
         self._settled = np.where(
             self._model.cells.is_curved, if_curved, tolerances.ERROR_INTEGRAL_SETTLED
@@ -176,20 +174,14 @@ class _Quadrature:
             self._evaluate(chosen, lowest + finer[level][None])
             return True
         rounding = [(tolerances.FORCE_ROUNDING * x.forces.magnitude) ** 2 for x, _ in self._pairs]
-        # From this rule on, all is integrated exactly but for the division by det J.
-        enough = 2 * (self._degrees + cells.geometry.total_degree)
+        enough = self._nearly_exact_rules()
         count, is_open = total(cells.comm, cells.count), chosen
         self._evaluate(chosen, lowest + finer[[level, level + 1]])
         level += 1
         while True:
             squares, changes = self._products[diagonal], self._uncertainty[diagonal]
             sums = np.array([total(cells.comm, x) for x in squares]) + rounding
-            is_close = (
-                self._is_plain
-                & cells.is_curved
-                & ~is_strongly_curved
-                & (lowest + finer[level] >= enough)
-            )
+            is_close = cells.is_curved & ~is_strongly_curved & (lowest + finer[level] >= enough)
             settled = np.where(is_close, tolerances.MAP_NEARLY_EXACT, self._settled)
             is_open = is_open & (changes > settled * (squares + sums[:, None] / count)).any(axis=0)
             rising = is_open & (level + 1 < len(finer))
@@ -201,6 +193,18 @@ class _Quadrature:
         # What would remain if the error of a rule fell only in proportion to its degree.
         self._uncertainty *= np.maximum((lowest + finer[level - 1]) / np.diff(finer)[level - 1], 1)
         return bool((left <= tolerances.ERROR_INTEGRAL_UNRESOLVED * sums).all())
+
+    def _nearly_exact_rules(self) -> np.ndarray:
+        """(cells,): the degree from which a rule errs only by the division by det J. Collective.
+
+        A prestress that is no polynomial counts as one of twice its degree, if rules resolve it.
+        """
+        model, own = self._model, self._degrees + self._model.cells.geometry.total_degree
+        prestresses = [stress.forces.load_case.s0 for stress, _ in self._pairs]
+        others = [x for x in prestresses if not x.is_polynomial]
+        if not model.law.H.is_cellwise_constant or any(x.is_unresolved(0) for x in others):
+            return np.full(len(own), np.inf)
+        return own + np.maximum(own, 2 * max((x.degree for x in others), default=0))
 
     def _evaluate(self, chosen: np.ndarray, rules: np.ndarray) -> None:
         """Apply one or two rules, of the degrees `rules` (rules, cells), in turn. Collective."""
