@@ -12,6 +12,8 @@ from dolfinx.fem.petsc import LinearProblem
 from . import meshes
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+# On several ranks, MUMPS may run out of its default workspace, and then returns infinities.
+RELIABLY_DIRECT = DIRECT | {"mat_mumps_icntl_14": 200, "ksp_error_if_not_converged": True}
 
 
 @dataclass
@@ -55,7 +57,7 @@ class Problem:
 
     def direct(self):
         """DOLFINx's own solution."""
-        options = {"petsc_options_prefix": "direct_", "petsc_options": DIRECT}
+        options = {"petsc_options_prefix": "direct_", "petsc_options": RELIABLY_DIRECT}
         return LinearProblem(self.a, self.L, bcs=self.bcs, **options).solve()
 
 

@@ -37,7 +37,7 @@ def singular_direct(problem):
     """A solution by MUMPS, which may have to detect the free motions itself."""
     database = PETSc.Options("singular_")
     database["mat_mumps_icntl_24"], database["mat_mumps_cntl_3"] = 1, 1e-9
-    options = {"petsc_options_prefix": "singular_", "petsc_options": problems.DIRECT}
+    options = {"petsc_options_prefix": "singular_", "petsc_options": problems.RELIABLY_DIRECT}
     return LinearProblem(problem.a, problem.L, bcs=problem.bcs, **options).solve()
 
 

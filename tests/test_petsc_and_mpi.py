@@ -6,11 +6,15 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from support import COMM, solved
 
 import dolfinx_ddmerr as ddmerr
 from benchmarks import meshes, problems
 from dolfinx_ddmerr._ddm.local import LocalSolver
+from dolfinx_ddmerr._ddm.options import Options
+from dolfinx_ddmerr._ddm.petsc import MUMPS_CHOLESKY, Factorisation
 from dolfinx_ddmerr._tools.errors import together
 from dolfinx_ddmerr._tools.parallel import Route
 
@@ -112,3 +116,19 @@ def test_what_ranks_drop_at_different_times_is_freed_later(keywords):
         return problems.spare_communicators()
 
     assert spare_after(2) == spare_after(2)  # PETSc keeps those that MUMPS has had, for reuse
+
+
+@pytest.mark.slow
+@pytest.mark.any_ranks
+def test_mumps_has_room_whatever_the_order_of_its_messages():
+    """With MUMPS's own default, a third of these factorisations fail on two ranks."""
+    problem = problems.under_gravity(meshes.box((2, 1, 1), (4, 2, 2), "hexahedron"), 3)
+    matrix = assemble_matrix(fem.form(problem.a), problem.bcs)
+    matrix.assemble()
+    options = Options("room_", {})
+    for _ in range(20):
+        factors = Factorisation(matrix.copy(), options, MUMPS_CHOLESKY)
+        is_finite = np.isfinite(factors.solve(np.ones(matrix.getLocalSize()[0]))).all()
+        factors.solver.destroy()
+        assert is_finite
+    matrix.destroy()

@@ -17,7 +17,7 @@ from .._forms.load_case import LoadCase
 from .._mesh.cells import Cells
 from .._mesh.element import reference_element
 from .._tools.descent import descend
-from .._tools.parallel import total
+from .._tools.parallel import MUMPS_SPARE_ROOM, total
 from .richer_space import RicherSpace
 
 _FINER = (4, 8, 14, 22)  # degrees to add to the rule when an integrand is no polynomial
@@ -110,6 +110,8 @@ def _solve_directly(matrix: PETSc.Mat, right: PETSc.Vec, x: PETSc.Vec) -> bool:
     solver.setType("preonly")
     solver.pc.setType("cholesky")
     solver.pc.setFactorSolverType("mumps")
+    solver.pc.setFactorSetUpSolverType()
+    solver.pc.getFactorMatrix().setMumpsIcntl(14, MUMPS_SPARE_ROOM)
     solver.solve(right, x)
     is_solved = solver.getConvergedReason() > 0 and np.isfinite(x.norm())
     solver.destroy()

@@ -8,6 +8,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .parallel import MUMPS_SPARE_ROOM
+
 _SHIFT = 1e-14  # on the unit diagonal. It makes a semi-definite matrix regular
 
 
@@ -64,6 +66,7 @@ def block_solver(
             factors.setFactorSolverType("mumps")
             factors.setFactorSetUpSolverType()
             factors.getFactorMatrix().setMumpsCntl(1, 0.0)  # no pivoting
+            factors.getFactorMatrix().setMumpsIcntl(14, MUMPS_SPARE_ROOM)
         factors.setUp()
 
         def solve(right: np.ndarray) -> np.ndarray:
