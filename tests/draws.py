@@ -81,11 +81,13 @@ def check(seed, families=MIX):
         degree = 2 * family.degree + (4 if family.cell[0] == "t" and not family.curved else 12)
         accuracy = 1e-6 if draw.body.distortion in ("warped", "curved") else 1e-9
         error, norm = problem.error(solver.u, degree), problem.norm(solver.u)
-        slack = accuracy * error + 1e-11 * norm
+        rounding = 1e-11 * norm  # the error itself is no more, if V holds the exact solution
+        slack = accuracy * error + rounding
         assert estimate.lower_bound - slack <= error <= estimate.upper_bound + slack
         distance = problem.distance(solver.u, problem.direct())
         assert distance <= estimate.algebraic * (1 + 1e-4) + 1e-7 * norm
-        assert estimate.upper_bound <= (estimate.algebraic + estimate.discretization) * (1 + 1e-8)
+        parts = estimate.algebraic + estimate.discretization
+        assert estimate.upper_bound <= parts * (1 + 1e-8) + rounding
         lot = rng.random()
         if problem.bcs and lot < 0.2:
             notes += ("reaction",)
