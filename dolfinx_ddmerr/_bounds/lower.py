@@ -17,7 +17,8 @@ from .._forms.load_case import LoadCase
 from .._mesh.cells import Cells
 from .._mesh.element import reference_element
 from .._tools.descent import descend
-from .._tools.parallel import MUMPS_SPARE_ROOM, total
+from .._tools.mumps import HAS_MUMPS, MUMPS_SPARE_ROOM
+from .._tools.parallel import total
 from .richer_space import RicherSpace
 
 _FINER = (4, 8, 14, 22)  # degrees to add to the rule when an integrand is no polynomial
@@ -103,7 +104,7 @@ def _solve(space: RicherSpace, residual: np.ndarray, factorise: bool) -> np.ndar
 
 def _solve_directly(matrix: PETSc.Mat, right: PETSc.Vec, x: PETSc.Vec) -> bool:
     """Solve by MUMPS, and tell whether that worked. Collective."""
-    if not PETSc.Sys.hasExternalPackage("mumps"):
+    if not HAS_MUMPS:
         return False
     solver = PETSc.KSP().create(matrix.comm)
     solver.setOperators(matrix)

@@ -6,8 +6,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .._tools.mumps import HAS_MUMPS
 from .options import Options
-from .petsc import HAS_MUMPS, MUMPS_CHOLESKY, PACKAGE, Factorisation
+from .petsc import MUMPS_CHOLESKY, PACKAGE, Factorisation
 
 # Numbers of coarse unknowns. Beyond the first, dense fronts make MUMPS up to ten times faster than
 # PETSc's own LU. Up to the second, each rank factorises the whole matrix, which saves messages.

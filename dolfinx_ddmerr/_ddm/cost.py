@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._mesh.cells import Cells
+from .._tools.mumps import HAS_MUMPS
 from .._tools.parallel import maximum, total
 from .bisection import box_centres
-from .petsc import HAS_MUMPS
 
 # Seconds for each dof, by dimension.
 _DIRECT = {2: 3e-6, 3: 9e-6}  # to order, and to solve a few times; the ranks hardly share this

@@ -5,10 +5,8 @@ import numpy as np
 from .._tools.parallel import global_indices, on_all, total
 from .coarse import default_solver
 from .method import Iterate, RightHandSide
-from .petsc import Factorisation, mumps_ordering, summed
+from .petsc import RECOVERED, Factorisation, mumps_ordering, summed
 from .stiffness import SubdomainStiffness
-
-_RECOVERED = 1e-3  # a solver that gives a displacement back to this share has no zero pivot
 
 
 class Direct:
@@ -36,7 +34,7 @@ class Direct:
         u[interface.dofs] = interface.average(u[interface.dofs])
         with np.errstate(all="ignore"):
             error = total(comm, (self._solver.solve(stiffness.K @ u) - u) ** 2 * diagonal)
-        return error <= _RECOVERED**2 * total(comm, u**2 * diagonal)
+        return error <= RECOVERED**2 * total(comm, u**2 * diagonal)
 
     def describe(self) -> str:
         """For `ksp_view`."""

@@ -16,13 +16,13 @@ from scipy import sparse
 
 from .._tools.batched import group
 from .._tools.kernels import kernels
+from .._tools.mumps import HAS_MUMPS
 from .options import Options
-from .petsc import HAS_MUMPS, MUMPS_CHOLESKY, PACKAGE, Factorisation, mumps_ordering
+from .petsc import MUMPS_CHOLESKY, PACKAGE, RECOVERED, Factorisation, mumps_ordering
 from .tearing import Tearing
 
 _BATCH = 8000  # dofs
 _LARGE = {2: 30_000, 3: 1800}  # by dimension, the dofs of a subdomain from which MUMPS is faster
-_RECOVERED = 1e-3  # a solver that gives a displacement back to this share has no zero pivot
 
 
 class LocalSolver:
@@ -83,7 +83,7 @@ class LocalSolver:
         u[self._dofs] = self._scale * np.random.default_rng(0).standard_normal(len(self._dofs))
         with np.errstate(invalid="ignore"):
             error = np.abs(self.solve(K @ u) - u)[self._dofs]
-        return bool((error <= _RECOVERED * self._scale).all())
+        return bool((error <= RECOVERED * self._scale).all())
 
 
 def elimination_order(tearing: Tearing, K: sparse.bsr_array) -> np.ndarray:

@@ -16,10 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from .._mesh.cells import Cells
-from .._tools.parallel import MUMPS_SPARE_ROOM, lasting_comm
+from .._tools.mumps import MUMPS_SPARE_ROOM
+from .._tools.parallel import lasting_comm
 from .options import Options
 
-HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 PACKAGE = "pc_factor_mat_solver_type"
 # Our matrices are positive definite, so MUMPS need not search for pivots.
 MUMPS_CHOLESKY = {
@@ -28,6 +28,7 @@ MUMPS_CHOLESKY = {
     "mat_mumps_cntl_1": 0.0,
     "mat_mumps_icntl_14": MUMPS_SPARE_ROOM,
 }
+RECOVERED = 1e-3  # a solver that gives a displacement back to this share has no zero pivot
 _STABLE = 1e-13  # the residual of a stable solve, over the solution, is well below this
 
 

@@ -26,6 +26,7 @@ from .bernstein import bernstein
 from .element import ReferenceElement, reference_element
 
 EPSILON = np.finfo(float).eps
+_STRONGLY_CURVED = 0.3  # below this share of det J at the centre, a cell needs finer quadrature
 
 type Selection = slice | np.ndarray
 
@@ -94,6 +95,7 @@ class Cells:
         self.kinds = [kind for kind in (True, False) if on_any(self.comm, kind in self._is_exact)]
         # (cells,): bounds on det J over its value at the centre.
         self.least_volume, self.largest_volume = self._check()
+        self.is_strongly_curved = self.least_volume < _STRONGLY_CURVED
 
     def batches(self, is_affine: bool, width: int) -> Iterator[Selection]:
         """The cells of one of the `kinds`, in chunks for `width` numbers a cell."""

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .parallel import MUMPS_SPARE_ROOM
+from .mumps import HAS_MUMPS, MUMPS_SPARE_ROOM
 
 _SHIFT = 1e-14  # on the unit diagonal. It makes a semi-definite matrix regular
 
@@ -36,12 +36,11 @@ def block_solver(
             cleanup.callback(thing.destroy)
             return thing
 
-        has_mumps = PETSc.Sys.hasExternalPackage("mumps")
         matrix, total = kept(PETSc.Mat().create(comm)), comm.allreduce(owned)
         matrix.setSizes(((owned * block, None),) * 2, block)
-        matrix.setType("sbaij" if has_mumps else "baij")
+        matrix.setType("sbaij" if HAS_MUMPS else "baij")
         matrix.setPreallocationNNZ((min(2 * reach - 1, owned), min(2 * reach - 2, total - owned)))
-        if has_mumps:
+        if HAS_MUMPS:
             matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         for numbers, values in parts:
             indices = numbers.astype(PETSc.IntType)
@@ -61,8 +60,8 @@ def block_solver(
         factors = kept(PETSc.PC().create(comm))
         factors.setOptionsPrefix("ddmerr_zone_")
         factors.setOperators(matrix)
-        factors.setType("cholesky" if has_mumps else "lu" if comm.size == 1 else "redundant")
-        if has_mumps:
+        factors.setType("cholesky" if HAS_MUMPS else "lu" if comm.size == 1 else "redundant")
+        if HAS_MUMPS:
             factors.setFactorSolverType("mumps")
             factors.setFactorSetUpSolverType()
             factors.getFactorMatrix().setMumpsCntl(1, 0.0)  # no pivoting

@@ -12,10 +12,6 @@ import numpy as np
 from dolfinx.common import IndexMap
 from threadpoolctl import ThreadpoolController
 
-# MUMPS's ICNTL(14): the percentage that it adds to its estimate of the workspace. On several ranks
-# the need depends on the order in which messages arrive, and often exceeds the default of 20.
-MUMPS_SPARE_ROOM = 100
-
 _ITEMS_TAG, _COUNT_TAGS = 0, (1, 2)
 
 

@@ -27,7 +27,6 @@ type StressOf = Callable[[Material, np.ndarray, Selection], np.ndarray]
 # The degrees to add, one after the other, to a rule that would be exact on an affine cell with
 # constant data.
 _FINER = {2: (0, 2, 6, 14, 30, 62), 3: (0, 2, 6, 14, 30)}
-_STRONGLY_CURVED = 0.3  # below this share of det J at the centre, the first two rules are skipped
 _POINTS_AT_ONCE = 60_000  # of all the cells in a batch
 
 
@@ -162,14 +161,9 @@ class _Quadrature:
     def integrate(self, chosen: np.ndarray, roughly: bool) -> bool:
         """Fill in the cells of a mask, and say whether the rules were fine enough. Collective."""
         cells, diagonal = self._model.cells, np.diag_indices(len(self._pairs))
-        finer, is_strongly_curved = (
-            np.array(_FINER[cells.dim]),
-            cells.least_volume < _STRONGLY_CURVED,
-        )
-        level, lowest = (
-            2 * is_strongly_curved,
-            np.maximum(2 * self._degrees.astype(int), self._lowest),
-        )
+        finer = np.array(_FINER[cells.dim])
+        level = 2 * cells.is_strongly_curved  # those cells skip the first two rules
+        lowest = np.maximum(2 * self._degrees.astype(int), self._lowest)
         if roughly:
             self._evaluate(chosen, lowest + finer[level][None])
             return True
@@ -181,7 +175,9 @@ class _Quadrature:
         while True:
             squares, changes = self._products[diagonal], self._uncertainty[diagonal]
             sums = np.array([total(cells.comm, x) for x in squares]) + rounding
-            is_close = cells.is_curved & ~is_strongly_curved & (lowest + finer[level] >= enough)
+            is_close = (
+                cells.is_curved & ~cells.is_strongly_curved & (lowest + finer[level] >= enough)
+            )
             settled = np.where(is_close, tolerances.MAP_NEARLY_EXACT, self._settled)
             is_open = is_open & (changes > settled * (squares + sums[:, None] / count)).any(axis=0)
             rising = is_open & (level + 1 < len(finer))

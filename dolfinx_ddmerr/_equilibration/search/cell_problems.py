@@ -34,7 +34,6 @@ from ..projected_loads import project_body_load
 _NUMBERS_AT_ONCE = 1_500_000  # in the matrices A of a batch
 # Keeps the skew bubbles apart, which a nearly affine cell can hardly tell from the others.
 _RIDGE = 1e-6
-_STRONGLY_CURVED = 0.3  # below this share of det J at the centre, a finer rule is used
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class CellProblems:
         self._load = load.on(slice(None), degree - 1)
         self._springs = spring_matrices(load_case.body, members, degree - 1) if model.c else None
         self.batches: list[CellMatrices] = []
-        is_strongly = model.cells.least_volume[members] < _STRONGLY_CURVED
+        is_strongly = model.cells.is_strongly_curved[members]
         for chosen, rule_degree in (
             (~is_shaped, None),
             (is_shaped & ~is_strongly, 2 * degree + 2),
