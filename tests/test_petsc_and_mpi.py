@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from scipy import sparse
 from support import COMM, solved
 
 import dolfinx_ddmerr as ddmerr
 from benchmarks import meshes, problems
-from dolfinx_ddmerr._ddm.local import LocalSolver
+from dolfinx_ddmerr._ddm.local import LocalSolver, _upper_part
 from dolfinx_ddmerr._ddm.options import Options
 from dolfinx_ddmerr._ddm.petsc import MUMPS_CHOLESKY, Factorisation
 from dolfinx_ddmerr._tools.errors import together
@@ -132,3 +133,10 @@ def test_mumps_has_room_whatever_the_order_of_its_messages():
         factors.solver.destroy()
         assert is_finite
     matrix.destroy()
+
+
+def test_the_upper_triangle_of_an_unsymmetric_pattern_is_taken_whole():
+    dense = np.eye(3) + np.triu(np.full((3, 3), 1e-17), 1)
+    K = sparse.bsr_array(dense, blocksize=(1, 1))
+    starts, columns, blocks = _upper_part(K, np.ones((3, 1)), np.arange(3, dtype=np.int32))
+    assert np.array_equal(sparse.bsr_array((blocks, columns, starts)).toarray(), dense)

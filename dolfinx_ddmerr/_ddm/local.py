@@ -121,7 +121,7 @@ def _upper_part(
     """The row starts, columns and blocks of the scaled upper triangle of the nodes in `order`."""
     place = np.full(len(scale), -1, np.int32)
     place[order] = np.arange(len(order))
-    most = (len(K.indices) + len(scale)) // 2
+    most = len(K.indices)  # not half: the pattern need not be symmetric
     starts, columns = np.empty(len(order) + 1, np.int32), np.empty(most, np.int32)
     blocks = np.empty((most, *K.blocksize))
     count = kernels(__file__, M=K.blocksize[0]).upper_part(
